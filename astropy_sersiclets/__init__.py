@@ -1,0 +1,1 @@
+"""Galaxy images as a Sérsic profile plus orthonormal corrections."""

@@ -1,0 +1,1 @@
+"""Whole jobs: from an image to a fit, or to a catalogue."""
