@@ -9,7 +9,7 @@ from astropy import units as u
 # Observatories' spellings, in lower case and without spaces.
 _SPELLINGS = {
     "adu": ("adu", "adus"),
-    "DN": ("dn", "datanumber", "datanumbers"),
+    "DN": ("dn", "dns", "datanumber", "datanumbers"),
     "ct": ("count", "counts", "cnt", "cnts", "cts"),
     "electron": ("e", "e-", "electron", "electrons"),
     "ct / s": ("cps",),
@@ -68,6 +68,11 @@ def header_wcs(header: Any, shape: tuple[int, ...], hdus: Any = None) -> tuple[A
     if not any(card(header, f"CTYPE{axis}") for axis in (1, 2, 3)) and "PLTRAH" not in header:
         return None, "the header has none"
     long_axes = [axis + 1 for axis, size in enumerate(shape[::-1]) if size > 1]
+    if "A_ORDER" in header and not str(card(header, "CTYPE1")).endswith("-SIP"):
+        # Resampled images often keep their exposures' coefficients, which astropy would apply.
+        header = header.copy()
+        for key in ("A_ORDER", "B_ORDER", "AP_ORDER", "BP_ORDER"):
+            header.remove(key, ignore_missing=True)
     # wcslib reports each harmless repair of a date or a unit as a warning.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -8,7 +8,7 @@ import numpy as np
 from astropy_sersiclets._types import Array
 from astropy_sersiclets.exceptions import InputWarning
 
-_NOISE_TOLERANCE = 1.5
+NOISE_TOLERANCE = 1.5
 _PSF_OFFSET_TOLERANCE = 0.25  # image pixels
 _PSF_SKY_TOLERANCE = 0.1  # of the PSF's sum
 
@@ -47,7 +47,7 @@ def check_noise(error_level: float, sky_scatter: float) -> str | None:
     """Warn if the error on the sky is far from the sky's scatter; return the message."""
     if not (0 < error_level < math.inf and 0 < sky_scatter < math.inf):
         return None
-    if 1 / _NOISE_TOLERANCE <= error_level / sky_scatter <= _NOISE_TOLERANCE:
+    if 1 / NOISE_TOLERANCE <= error_level / sky_scatter <= NOISE_TOLERANCE:
         return None
     readings = {
         "it looks like a variance: pass its square root (--variance)": error_level**0.5,
