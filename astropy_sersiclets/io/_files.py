@@ -27,6 +27,7 @@ FileName = str | os.PathLike[str]
 
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zX": lzma.open}
 _FITS_BLOCK = 2880
+_MASK_BYTES = 3  # for each pixel, in the arrays of booleans that reading a map needs
 _CUT_OUT = "check the file's header, or cut a smaller image out of it"
 
 
@@ -268,7 +269,8 @@ def read_hdu_data(hdu: Any, label: str) -> Any:
 
 def _require_memory_for(shape: tuple[int, ...], pixel_bytes: int, label: str) -> None:
     sizes = " x ".join(map(str, shape[::-1]))
-    require_memory(math.prod(shape) * pixel_bytes, f"{label}, of {sizes} pixels,", _CUT_OUT)
+    n_bytes = math.prod(shape) * (pixel_bytes + _MASK_BYTES)
+    require_memory(n_bytes, f"{label}, of {sizes} pixels,", _CUT_OUT)
 
 
 def _native(values: Array) -> Array:

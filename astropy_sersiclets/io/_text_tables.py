@@ -19,6 +19,7 @@ _MARKS = {
 }
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_ABOVE_HEADER = 2000
+_SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum", "mean", "average", "median")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -48,13 +49,13 @@ def decode(content: bytes, encoding: str | None, name: str) -> tuple[str, bool]:
 
 @dataclass
 class TextTable:
-    """A header and the rows under it, each with its line number."""
+    """A header and the rows under it, with the line numbers of those kept and skipped."""
 
     header: list[str]
     rows: list[list[str]]
     lines: list[int]
     delimiter: str
-    n_comments: int = 0
+    skipped: list[int]
 
 
 def split_table(text: str, is_header: Callable[[list[str]], bool], name: str) -> TextTable | None:
@@ -64,13 +65,13 @@ def split_table(text: str, is_header: Callable[[list[str]], bool], name: str) ->
     if not found:
         return None
     start, delimiter, header = found[-1]
-    table = TextTable(header, [], [], delimiter)
+    table = TextTable(header, [], [], delimiter, [])
     for line, cells in _rows(lines[start + 1 :], delimiter, name):
         line += start + 1
-        if cells == header or not any(cell.strip("-=+:") for cell in cells):
+        if cells == header or not any(cell.strip("-=+:`") for cell in cells):
             continue
-        if cells[0].startswith("#"):
-            table.n_comments += 1
+        if cells[0].startswith("#") or cells[0].lower().rstrip(":") in _SUMMARIES:
+            table.skipped.append(line)
             continue
         if any(cells[len(header) :]) or (delimiter == " " and len(cells) < len(header)):
             raise ValueError(

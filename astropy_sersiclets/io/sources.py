@@ -69,7 +69,7 @@ class _Source:
     lines: Sequence[int] | None = None
     delimiter: str = ","
     guessed_encoding: bool = False
-    n_comments: int = 0
+    skipped: Sequence[int] = ()
 
     def place(self, row: int) -> str:
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -150,8 +150,8 @@ def read_sources(
     elif stored and not named:
         table["sky"] = source.columns[stored[0]]
         notes.append(f"Sky positions from {stored[0]}.")
-    if source.n_comments:
-        notes.append(f"{source.n_comments} lines that begin with # were skipped.")
+    if skipped := source.skipped:
+        notes.append(f"Comments or totals skipped: {len(skipped)}, the first on line {skipped[0]}.")
     table.meta["notes"] = notes
     return table
 
@@ -191,6 +191,8 @@ def _load(name: FileName, encoding: str | None, pairs: list[tuple[str, str]]) ->
         stream.seek(0)
         text, guessed = text_tables.decode(stream.read(), encoding, path.name)
 
+    if not text.strip():
+        raise ValueError(f"{path.name} is empty, so it lists no sources")
     lines = text.strip().split("\n")
     if lines[0].startswith("# %ECSV"):
         source = _load_with_astropy(path, lines, "ascii.ecsv")
@@ -250,7 +252,7 @@ def _load_delimited(name: str, text: str, pairs: list[tuple[str, str]]) -> _Sour
     for index, title in enumerate(header):
         title += " " * index * (title in columns)  # keeps a repeated name, to be refused if used
         columns[title] = np.array([row[index] for row in rows], dtype=object)
-    return _Source(name, columns, lines, table.delimiter, n_comments=table.n_comments)
+    return _Source(name, columns, lines, table.delimiter, skipped=table.skipped)
 
 
 def _find_column(source: _Source, key: str) -> str | None:

@@ -107,7 +107,10 @@ def _sky_left_in(psf: Array) -> str | None:
     if abs(level) < 4 * 1.25 * scatter / math.sqrt(edge.size):
         return None
     # Wings that a small stamp cuts off are still falling at its edge, whereas sky is flat.
-    if level > 0 and _median(_ring(psf, (min(psf.shape) + 2) // 5)) > 1.4 * level:
+    # They fall faster than r^-1.5, unless the edge is still in the core.
+    depth, radius = (min(psf.shape) + 2) // 5, (min(psf.shape) - 1) / 2
+    fall = 1.4 if level > 0.02 * psf.max() else (radius / (radius - depth)) ** 1.5
+    if level > 0 and _median(_ring(psf, depth)) > fall * level:
         return None
     cause = "sky left in" if level > 0 else "too much sky taken off"
     return (

@@ -249,9 +249,9 @@ def _as_error(
 
     if parts.unit is not None and parts.unit != data_unit:
         if data_unit is None:
-            raise u.UnitsError(f"error is in {parts.unit}, but data has no unit; give it one")
+            raise ValueError(f"error is in {parts.unit}, but data has no unit; give it one")
         if not parts.unit.is_equivalent(data_unit):
-            raise u.UnitsError(
+            raise ValueError(
                 f"error is in {parts.unit}, but data is in {data_unit}; "
                 "give the 1σ error, not a variance or a weight, in the data's unit"
             )

@@ -1,0 +1,173 @@
+"""Lists of sources."""
+
+import gzip
+
+import numpy as np
+import pytest
+from astropy import units as u
+from astropy.coordinates import Angle, SkyCoord
+from astropy.io import fits
+from astropy.table import QTable, Table
+from hypothesis import given
+from hypothesis import strategies as st
+
+from astropy_sersiclets.io import read_sources
+
+X, Y = [12.5, 1024.125], [1300.25, 7.0]
+RA, DEC = [150.11625, 10.5], [2.2, -0.125]
+CLEAN = "id,x,y\n3,12.5,1300.25\n8,1024.125,7\n"
+SEXTRACTOR = """\
+#   1 NUMBER                 Running object number
+#   2 FLUX_APER              Flux vector within fixed circular aperture(s)      [count]
+#   4 X_IMAGE                Object position along x                            [pixel]
+#   5 Y_IMAGE                Object position along y                            [pixel]
+   3  1.0  2.0    13.500  1301.250
+   8  3.0  4.0  1025.125     8.000
+"""
+
+
+def read(folder, content, **options):
+    path = folder / "Sérsic sources.txt"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_sources(path, **options)
+
+
+def assert_pixels(table):
+    assert table["label"].dtype.kind == "i"
+    assert [list(table[name]) for name in ("label", "x", "y")] == [[3, 8], X, Y]
+
+
+def assert_sky(table):
+    assert table["sky"].separation(SkyCoord(RA, DEC, unit="deg")).arcsec.max() < 1e-6
+
+
+PIXEL_FORMS = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+    "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "decimal commas": "sep=;\nID;X;Y\n3;12,5;1300,25\n8;1024,125;7\n",
+    "thousands": "ID;X;Y\n3;12,5;1.300,25\n8;1\u00a0024,125;7\n",
+    "quoted commas": 'id,x,y\n3,"12,5","1300,25"\n8,"1024,125",7\n',
+    "title and gaps": "x and y of 2 sources,,\n,,\n\n Id , X [px] , Y [px],\n3,12.5,1300.25,\n,,\n"
+    "8,1024.125,7\nTotal,1036.625,1307.25\n",
+    "code page": "id,x,y,note\n3,12.5,1300.25,Müller\n8,1024.125,7,\n".encode("cp1252"),
+    "note on two lines": 'id,note,x,y\n3,"a,\nb",12.5,1300.25\n8,,1024.125,7\n',
+    "commented header": "# id  x  y\n 3\t12.5   1300.25\n# 5 1 1\n8 1024.125 7\n",
+    "photutils": "label,x_centroid,y_centroid\n3,12.5,1300.25\n8,1024.125,7\n",
+    "SExtractor": SEXTRACTOR,
+    "SExtractor as CSV": "number,xwin_image,ywin_image\n3,13.5,1301.25\n8,1025.125,8\n",
+}
+SKY_FORMS = {
+    "decimal": "ra,dec\n150.11625,2.2\n10.5,-0.125\n",
+    "decimal commas": "RA (°);Dec (°)\n150,11625;+2,2\n10,5;\u22120,125\n",
+    "colons": "RA,Dec\n10:00:27.9,+02:12:00\n00:42:00,-00:07:30\n",
+    "spaces": "RAJ2000;DEJ2000\n10 00 27,9;+02 12 00\n00 42;-00 07,5\n",
+    "letters": "ra dec\n10h00m27.9s 2d12m\n10d30m0s -0d07m30s\n",
+    "symbols": "ra\tdec\n10h 00m 27.9s\t+2° 12′ 00″\n0h42m0s\t–0°07'30\"\n",
+    "hours in the name": "RA [h],Dec\n10.00775,2.2\n0.7,-0.125\n",
+    "row of units": "#RESOURCE\n_RAJ2000|_DEJ2000\nh|deg\n---|---\n10.00775|2.2\n0.7|-0.125\n",
+    "SExtractor": "#   1 ALPHA_J2000 [deg]\n#   2 DELTA_J2000 [deg]\n150.11625 2.2\n10.5 -0.125",
+}
+
+
+@pytest.mark.parametrize("form", PIXEL_FORMS)
+def test_every_form_gives_the_same_pixels(form, tmp_path):
+    assert_pixels(read(tmp_path, PIXEL_FORMS[form]))
+
+
+@pytest.mark.parametrize("form", SKY_FORMS)
+def test_every_form_gives_the_same_sky(form, tmp_path):
+    table = read(tmp_path, SKY_FORMS[form])
+    assert_sky(table)
+    assert table.colnames == ["label", "sky"]
+    assert list(table["label"]) == [1, 2]
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.ecsv"])
+@pytest.mark.parametrize(
+    "sky",
+    [
+        {"RA": np.radians(RA) * u.rad, "Dec": DEC * u.deg},
+        {"ra": RA, "dec": DEC},
+        {"ra": ["10:00:27.9", "00:42:00"], "dec": ["02:12:00", "-00:07:30"]},
+        {"sky_centroid": SkyCoord(RA, DEC, unit="deg").galactic},
+    ],
+    ids=["units", "plain", "text", "SkyCoord"],
+)
+def test_astropy_tables(name, sky, tmp_path):
+    QTable({"label": [3, 8], "x": X * u.pix, "y": Y * u.pix} | sky).write(tmp_path / name)
+    table = read_sources(tmp_path / name)
+    assert_pixels(table)
+    assert_sky(table)
+
+
+def test_fits_ldac_and_files_of_several_tables(tmp_path):
+    objects = Table({"NUMBER": [3, 8], "X_IMAGE": np.add(X, 1), "Y_IMAGE": np.add(Y, 1)})
+    hdus = fits.HDUList(
+        [fits.PrimaryHDU(), fits.BinTableHDU(Table({"a": [1]}), name="LDAC_IMHEAD")]
+    )
+    hdus.append(fits.BinTableHDU(objects, name="LDAC_OBJECTS"))
+    hdus.writeto(tmp_path / "one.cat")
+    assert_pixels(read_sources(tmp_path / "one.cat"))
+    hdus.append(fits.BinTableHDU(objects[:1], name="LDAC_OBJECTS"))
+    hdus.writeto(tmp_path / "two.cat")
+    with pytest.raises(ValueError, match=r"two.cat\[2\]"):
+        read_sources(tmp_path / "two.cat")
+    assert_pixels(read_sources(f"{tmp_path}/two.cat[2]"))
+
+
+@given(ra=st.floats(0, 359.9), dec=st.floats(-90, 90), sep=st.sampled_from([":", " ", "fromunit"]))
+def test_sexagesimal_angles_as_astropy_writes_them(ra, dec, sep, tmp_path_factory):
+    hours = Angle(ra, "deg").to_string(u.hourangle, sep=sep, precision=6)
+    degrees = Angle(dec, "deg").to_string(sep=sep, precision=6)
+    sky = read(tmp_path_factory.getbasetemp(), f"ra,dec\n{hours},{degrees}\n")["sky"]
+    assert (sky.ra.deg[0], sky.dec.deg[0]) == pytest.approx((ra, dec), abs=1e-8)
+
+
+@pytest.mark.parametrize("labels", [["007", "8"], ["=1+1", "Sérsic 2"], [2**63 - 1, 2**63 - 2]])
+def test_labels_are_kept_exactly(labels, tmp_path):
+    assert list(read(tmp_path, "name,x,y\n{},1,2\n{},3,4\n".format(*labels))["label"]) == labels
+
+
+def test_options_settle_what_is_open(tmp_path):
+    text = "key,col,row,x,y\n3,13.5,1301.25,0,0\n8,1025.125,8,0,0\n"
+    assert_pixels(read(tmp_path, text, pixel_columns=("COL", "row"), label_column="key", origin=1))
+    text = "a,d\n10.00775,2.2\n0.7,-0.125\n"
+    assert_sky(read(tmp_path, text, sky_columns=("a", "d"), ra_unit="hourangle"))
+    assert_sky(read(tmp_path, "ra,dec\n150:06:58.5,2.2\n10:30:00,-0.125\n", ra_unit=u.deg))
+    assert read(tmp_path, 'x,y\n"1,234",56\n', decimal=".")["x"][0] == 1234
+    assert read(tmp_path, 'x,y\n"1,234",56\n', decimal=",")["x"][0] == 1.234
+    assert read(tmp_path, "id,x,y\nЖ,1,2\n".encode("cp1251"), encoding="cp1251")["label"][0] == "Ж"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("x,y\n", "no sources"),
+        ("12.5,13\n14,15\n", "no columns of positions.*'12.5,13'"),
+        ("x,y\n12,5,13,5\n", "line 2: 4 values stand under 2 names"),
+        ("ra dec\n10 00 27 +02 12 00\n", "line 2: 6 values"),
+        ("x,y\n1,2\n\n3,n/a\n", "line 4: 'n/a' in y"),
+        ("x,y\n1,\n", "line 2: y has no value"),
+        ('x,y\n"1,234",56\n', "'1,234'.*decimal="),
+        ("x;y\n1.234;56\n", "'1.234'.*decimal="),
+        ("x;y\n1,5;2.5\n", "decimal="),
+        ("x,y,X\n1,2,3\n", "both 'x' and 'X'"),
+        ("x (arcsec),y (arcsec)\n1,2\n", "not pixels"),
+        ("id,x,y\n1,1,2\n1,3,4\n", "line 3: the label '1' is repeated"),
+        ("ra,dec\n2.2,150.1\n", "swapped"),
+        ("ra,dec\n150:06:58,02:12:00\n", "ra_unit"),
+        ("ra,dec\n10:61:00,02:12:00\n", "over 60"),
+        ("ra,dec\n10:00:27 PM,02:12:00\n", "not a number"),
+        ("id,x,y\nMüller,1,2\n".encode("cp1252"), "line 2.*encoding"),
+        (b"PK\x03\x04....", "save the sheet as CSV"),
+        (SEXTRACTOR + "9 1.0\n", "not valid"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(content, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
