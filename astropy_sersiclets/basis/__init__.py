@@ -1,0 +1,1 @@
+"""Modes, geometry and radial families, on plain arrays. Private."""

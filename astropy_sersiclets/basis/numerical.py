@@ -1,0 +1,126 @@
+"""Families orthonormalised by quadrature: polynomials in rho under the squared envelope."""
+
+import math
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..exceptions import DivergentMomentsError
+from .family import Family, Recurrence, Shape
+
+SCAN = np.arange(-100.0, 200.0, 0.25)
+_NEGLIGIBLE = 42.0  # e-folds below the peak of an integrand
+_MOST_NODES = 200_000
+
+
+class Grid(NamedTuple):
+    """Evenly spaced nodes of the trapezoid rule."""
+
+    start: float
+    step: float
+    size: int
+
+    def nodes(self) -> Array:
+        return self.start + self.step * np.arange(self.size)
+
+
+class Quadrature(NamedTuple):
+    """Nodes ``t = ln(rho)``, with the log of the weights of ``envelope**2 rho d rho``."""
+
+    t: Array
+    log_weight: Array
+
+
+def covering_grid(t: Array, log_weight: Array, n_max: int, steepness: float) -> Grid:
+    """A grid that integrates polynomials of degree ``2 n_max + 1`` under a weight.
+
+    ``t`` and ``log_weight`` are sampled at `SCAN`.
+    """
+    highest = log_weight + (2 * n_max + 1) * t
+    # A polynomial reaches further than its leading power, by up to 16**n_max when squared.
+    last = np.flatnonzero(highest >= highest.max() - _NEGLIGIBLE - 3 * n_max)
+    first = np.flatnonzero(log_weight >= log_weight.max() - _NEGLIGIBLE)
+    if not last.size or last[-1] == SCAN.size - 1:
+        raise divergence(n_max)
+    if first[0] == 0:
+        raise DivergentMomentsError(
+            "the profile's light diverges at the centre; it must rise more slowly than r**-2"
+        )
+    start, stop = SCAN[first[0] - 1], SCAN[last[-1] + 1]
+    density = 0.7 * (n_max + 2) * math.sqrt(max(steepness, 1.0)) + 5 * steepness
+    size = min(int((stop - start) * density) + 2, _MOST_NODES)
+    return Grid(float(start), float(stop - start) / (size - 1), size)
+
+
+def divergence(n_max: int) -> DivergentMomentsError:
+    """The error for a profile whose wings are too heavy."""
+    return DivergentMomentsError(
+        f"the profile's moments diverge: order {n_max} needs it to fall faster than "
+        f"r**-{2 * n_max + 3}; lower n_max, or steepen or truncate the profile"
+    )
+
+
+class NumericalFamily(Family):
+    """A family that a backend orthonormalises with the three-term recurrence."""
+
+    @abstractmethod
+    def quadrature(self, shape: Shape, n_max: int, power: float = 2.0) -> Quadrature:
+        """A rule for ``envelope**power rho d rho``, good for modes up to this order."""
+
+    def variable_gradient(self, variable: Array, envelope_gradient: Array) -> Array:
+        gradient = np.zeros_like(envelope_gradient)
+        gradient[0] = variable
+        return gradient
+
+    def _weighted_polynomials(
+        self, shape: Shape, recurrence: Recurrence
+    ) -> tuple[Array, Array, Array]:
+        """Nodes, and ``[m, k, node]`` polynomials and their slopes times the root weight."""
+        size = len(recurrence.log_norm)
+        t, log_weight = self.quadrature(shape, size - 1)
+        rho, rows = np.exp(t), size if self.smooth else 1
+        values, slopes = np.zeros((2, rows, size, t.size))
+        log_ground = 0.5 * log_weight + np.arange(rows)[:, None] * t
+        values[:, 0] = np.exp(log_ground + recurrence.log_norm[:rows, None])
+        for k in range(size - 1):
+            m = slice(min(rows, size - 1 - k))
+            factor = recurrence.diagonal[m, k, None] - rho
+            value, slope = factor * values[m, k], factor * slopes[m, k] - values[m, k]
+            if k:
+                value -= recurrence.coupling[m, k - 1, None] * values[m, k - 1]
+                slope -= recurrence.coupling[m, k - 1, None] * slopes[m, k - 1]
+            values[m, k + 1] = value / recurrence.coupling[m, k, None]
+            slopes[m, k + 1] = slope / recurrence.coupling[m, k, None]
+        return t, values, slopes
+
+    def slope_matrix(self, shape: Shape, recurrence: Recurrence) -> Array:
+        _, values, slopes = self._weighted_polynomials(shape, recurrence)
+        return np.tril(slopes @ values.transpose(0, 2, 1), -1)
+
+    def drift_matrices(self, shape: Shape, recurrence: Recurrence) -> Array:
+        # Differentiate <P[k], P[j]> = delta(k, j); dP[k] holds no polynomial above k.
+        t, values, _ = self._weighted_polynomials(shape, recurrence)
+        gradient = self.envelope_gradient(t, shape, self.radial(t, shape)[0])[1:]
+        overlaps = (gradient[:, None, None] * values) @ values.transpose(0, 2, 1)
+        return -np.tril(overlaps) - np.tril(overlaps, -1)
+
+    def area(self, shape: Shape) -> float:
+        return 2 * math.pi * float(np.exp(self.quadrature(shape, 0, 1.0).log_weight).sum())
+
+    def flux_radius(self, shape: Shape, fraction: float) -> float:
+        return self.enclosing_radius(self.quadrature(shape, 0, 1.0), fraction)
+
+    @staticmethod
+    def enclosing_radius(quadrature: Quadrature, fraction: float) -> float:
+        """The rho within which a rule holds this fraction of its weight."""
+        from scipy.interpolate import make_interp_spline
+        from scipy.optimize import brentq
+
+        t, log_weight = quadrature
+        index = np.arange(t.size)
+        growth = make_interp_spline(index, np.exp(log_weight - log_weight.max()), 5)
+        growth = growth.antiderivative()
+        where = brentq(lambda i: growth(i) - fraction * growth(index[-1]), 0, index[-1])
+        return math.exp(make_interp_spline(index, t, 3)(where))
