@@ -1,0 +1,114 @@
+"""A basis at one geometry on one set of points: modes, sums and derivatives."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+from ..basis.geometry import GEOMETRY_NAMES, round_frame_matrix
+from ..basis.modes import Basis
+from .base import CENTER_RHO, Backend, Points
+
+_N_GEOMETRY = len(GEOMETRY_NAMES)
+
+
+def is_defined(basis: Basis, values: Sequence[float]) -> bool:
+    """Whether these nonlinear values, ordered as for `Evaluation`, describe a basis at all."""
+    _, _, beta, e1, e2, *shape = values
+    finite = all(abs(value) < np.inf for value in values)
+    return finite and beta > 0 and e1 * e1 + e2 * e2 < 1 and basis.family.is_valid(tuple(shape))
+
+
+class Evaluation:
+    """The modes of a basis at flat coordinates ``x`` and ``y``.
+
+    ``values`` are ``x_0, y_0, beta, e1, e2`` and then the family's shape parameters.
+    """
+
+    def __init__(
+        self, basis: Basis, values: Sequence[float], x: Array, y: Array, backend: Backend
+    ) -> None:
+        from .cpu_kernels import to_round_frame
+
+        x_0, y_0, self.beta, self.e1, self.e2, *shape = map(float, values)
+        self.basis, self.family, self.shape = basis, basis.family, tuple(shape)
+        self.backend = backend
+        self.matrix = round_frame_matrix(self.e1, self.e2) / self.beta
+        frame = to_round_frame(x, y, x_0, y_0, self.matrix, CENTER_RHO)
+        self.points = Points(self.family, self.shape, *frame)
+        (self.recurrence,) = backend.recurrences(self.family, basis.n_max, [self.shape])
+        self._scaled = self.recurrence
+        if self.family.normalized:
+            log_norm = self.recurrence.log_norm - np.log(self.beta)
+            self._scaled = self.recurrence._replace(log_norm=log_norm)
+
+    def modes(self) -> Array:
+        """``[mode, point]``."""
+        return self.basis.from_polar(self.backend.modes(self.points, self._scaled))
+
+    def sums(self, coefficients: Array) -> Array:
+        """``[vector, point]`` for a stack of coefficient vectors."""
+        return self.backend.sums(self.points, self._scaled, self.basis.to_table(coefficients))
+
+    @cached_property
+    def _drift_matrices(self) -> Array:
+        return self.family.drift_matrices(self.shape, self.recurrence)
+
+    def _drift_tables(self, table: Array) -> Array:
+        return self._drift_matrices.swapaxes(-1, -2) @ table
+
+    def drift(self, coefficients: Array) -> Array:
+        """``[parameter, mode]``: the part of each derivative that `derivatives` leaves out.
+
+        It comes from normalising and orthogonalising, and is itself a sum of modes. A search
+        with every coefficient free has no need of it.
+        """
+        drift = np.zeros((_N_GEOMETRY + len(self.shape), coefficients.size))
+        if self.family.normalized:
+            drift[2] = -coefficients / self.beta
+        tables = self._drift_tables(self.basis.to_table(coefficients))
+        drift[_N_GEOMETRY:] = self.basis.from_table(tables)
+        return drift
+
+    def _derivative_tables(self, table: Array) -> Array:
+        """The sum, its derivatives by the variable, ``ln(rho**m)`` and the angle, then extras."""
+        m = np.arange(len(table))[:, None, None]
+        slope = self.family.slope_matrix(self.shape, self.recurrence).swapaxes(-1, -2) @ table
+        tables = [table, slope, table * m * self.family.smooth, table[..., ::-1] * m * (1, -1)]
+        if not self.family.smooth:
+            # The paper's form lacks the polynomials below m, into which the others drift.
+            below_m = np.arange(len(table))[:, None] < m
+            tables.extend(self._drift_tables(table) * below_m)
+        return np.array(tables)
+
+    def derivatives(self, coefficients: Array) -> Array:
+        """``[parameter, point]``: derivatives of the sum by the nonlinear values, less `drift`."""
+        from .cpu_kernels import fill_geometry_derivatives
+
+        points = self.points
+        log_envelope, variable = points.radial
+        gradient = self.family.envelope_gradient(points.t, self.shape, log_envelope)
+        at_center = np.flatnonzero(points.rho <= CENTER_RHO)
+        table = self.basis.to_table(coefficients)
+        tables = self._derivative_tables(table) if self.basis.n_max else table[None]
+        sums = self.backend.sums(points, self._scaled, tables)
+        radial = gradient * sums[0]
+        if self.basis.n_max:
+            radial += self.family.variable_gradient(variable, gradient) * sums[1]
+        radial[0, at_center] = 0  # a cusp has no slope at its tip
+        if self.basis.n_max:
+            radial[0] += sums[2]
+            by_angle = sums[3]
+            if not self.family.smooth:
+                radial[1:] += sums[4:]
+                by_angle[at_center] = 0
+        else:
+            by_angle = np.zeros(points.rho.size)
+        out = np.empty((_N_GEOMETRY + len(self.shape), points.rho.size))
+        fill_geometry_derivatives(
+            points.x, points.y, points.rho, radial[0], by_angle,
+            self.matrix, self.beta, self.e1, self.e2, out,
+        )  # fmt: skip
+        out[_N_GEOMETRY:] = radial[1:]
+        return out

@@ -1,0 +1,184 @@
+"""Pixel noise, as the operator that makes residuals independent with unit variance.
+
+Images are flat, in the last axis. Whitened vectors keep that length, with zeros at the pixels
+that are not used.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._limits import MAX_DENSE_PIXELS, require_memory
+from .._types import Array
+
+_NEIGHBOR_REACH = 3
+# White noise added while whitening, so that frequencies with no power are not blown up.
+_POWER_FLOOR = 0.01
+
+
+class Noise:
+    """Independent pixels. ``weights`` is the image of 1/sigma, with 0 at unused pixels."""
+
+    def __init__(self, weights: Array) -> None:
+        self.shape = weights.shape
+        self.weights = weights.ravel()
+        self.used = self.weights != 0
+        self.n_used = int(np.count_nonzero(self.used))
+
+    def whiten(self, images: Array) -> Array:
+        """Whiten ``images[image, pixel]`` in place, and return it."""
+        images *= self.weights
+        return images
+
+    def response(self, rows: Array) -> Array:
+        """What rows that act on whitened residuals do to residuals in units of their sigma."""
+        return rows
+
+    def correlate(self, rows: Array) -> Array:
+        """Rows times the correlation matrix of the pixels."""
+        return rows
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A flat image of this noise in units of its sigma."""
+        return rng.standard_normal(self.weights.size)
+
+
+class DenseNoise(Noise):
+    """Any covariance between the pixels, which are taken in C order."""
+
+    def __init__(self, covariance: Array, used: Array) -> None:
+        from scipy.linalg import LinAlgError, cholesky
+
+        sigma = dense_sigma(covariance, used.shape)
+        super().__init__(np.divide(1, sigma, out=np.zeros(used.shape), where=used & (sigma > 0)))
+        scale = self.weights[self.used]
+        self.matrix = np.asarray(covariance, float)[np.ix_(self.used, self.used)]
+        self.matrix *= scale
+        self.matrix *= scale[:, None]
+        if not abs(self.matrix - self.matrix.T).max(initial=0) < 1e-5:
+            raise ValueError("covariance must be symmetric and finite for the pixels in use")
+        try:
+            self.factor = cholesky(self.matrix, lower=True, check_finite=False)
+        except LinAlgError:
+            raise ValueError(
+                "covariance is not positive definite; add a little to its diagonal"
+            ) from None
+
+    def _solve(self, rows: Array, transpose: bool) -> Array:
+        from scipy.linalg import solve_triangular
+
+        solved = solve_triangular(
+            self.factor, rows[:, self.used].T, trans=int(transpose), lower=True, check_finite=False
+        )
+        rows[:, self.used] = solved.T
+        return rows
+
+    def whiten(self, images: Array) -> Array:
+        return self._solve(super().whiten(images), transpose=False)
+
+    def response(self, rows: Array) -> Array:
+        return self._solve(rows.copy(), transpose=True)
+
+    def correlate(self, rows: Array) -> Array:
+        out = np.zeros_like(rows)
+        out[:, self.used] = rows[:, self.used] @ self.matrix
+        return out
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        out = np.zeros(self.weights.size)
+        out[self.used] = self.factor @ rng.standard_normal(self.n_used)
+        return out
+
+
+def dense_sigma(covariance: Array, shape: tuple[int, ...]) -> Array:
+    """The image of sigma on a covariance's diagonal, after checking the matrix's size."""
+    size = shape[0] * shape[1]
+    if size > MAX_DENSE_PIXELS:
+        raise ValueError(
+            f"a full covariance is limited to {MAX_DENSE_PIXELS} pixels, not {size}; "
+            "cut a smaller stamp, or describe the noise with error and correlation"
+        )
+    if np.shape(covariance) != (size, size):
+        raise ValueError(
+            f"covariance has shape {np.shape(covariance)}, but the image's {size} pixels "
+            f"need ({size}, {size}), in the order of data.ravel()"
+        )
+    require_memory(32 * size**2, "the covariance", "describe the noise with error and correlation")
+    variance = np.asarray(np.diagonal(covariance), float).reshape(shape)
+    return np.sqrt(np.where(variance > 0, variance, 0.0))
+
+
+class StationaryNoise(Noise):
+    """Noise whose correlation depends only on the offset between two pixels.
+
+    Each pixel is whitened by subtracting its prediction from the used pixels that come just
+    before it (Vecchia's approximation). That is a sparse matrix, which is as good at masks and
+    edges as anywhere else. Errors do not rely on it: they use the correlation itself.
+    """
+
+    def __init__(self, weights: Array, correlation: Array) -> None:
+        super().__init__(weights)
+        self.correlation = correlation
+        self.whitener = _vecchia_whitener(self.used.reshape(self.shape), correlation)
+
+    def _apply(self, matrix: Any, rows: Array) -> Array:
+        for first in range(0, len(rows), 16):
+            rows[first : first + 16] = (matrix @ rows[first : first + 16].T).T
+        return rows
+
+    def whiten(self, images: Array) -> Array:
+        return self._apply(self.whitener, super().whiten(images))
+
+    def response(self, rows: Array) -> Array:
+        return self._apply(self.whitener.T, rows.copy())
+
+    def correlate(self, rows: Array) -> Array:
+        from scipy.signal import fftconvolve
+
+        out = np.empty_like(rows)
+        for row, target in zip(rows, out, strict=True):
+            target[:] = fftconvolve(row.reshape(self.shape), self.correlation, "same").ravel()
+        return out
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        ny, nx = self.shape
+        padded = ny + self.correlation.shape[0], nx + self.correlation.shape[1]
+        amplitude = np.sqrt(np.maximum(power_spectrum(self.correlation, padded), 0))
+        white = np.fft.fft2(rng.standard_normal(padded))
+        return np.fft.ifft2(white * amplitude).real[:ny, :nx].ravel()
+
+
+def power_spectrum(correlation: Array, shape: tuple[int, ...]) -> Array:
+    """The Fourier transform of a centred correlation function, on a grid of this shape."""
+    padded = np.zeros(shape)
+    padded[: correlation.shape[0], : correlation.shape[1]] = correlation
+    shift = [-(size // 2) for size in correlation.shape]
+    return np.fft.fft2(np.roll(padded, shift, axis=(0, 1))).real
+
+
+def _vecchia_whitener(used: Array, correlation: Array) -> Any:
+    from scipy.sparse import csr_array
+
+    reach, (ny, nx) = _NEIGHBOR_REACH, used.shape
+    dy, dx = np.mgrid[-reach:1, -reach : reach + 1].reshape(2, -1)[:, :-reach]  # itself last
+    table = np.pad(correlation, 2 * reach)
+    exact = table[len(table) // 2 + dy[:, None] - dy, table.shape[1] // 2 + dx[:, None] - dx]
+    lowest = power_spectrum(correlation, tuple(4 * size for size in table.shape)).min()
+    floored = exact + max(_POWER_FLOOR - lowest, 0) * np.eye(dy.size)
+
+    rows, columns = np.nonzero(used)
+    present = np.pad(used, reach)[rows[:, None] + dy + reach, columns[:, None] + dx + reach]
+    codes = present @ (1 << np.arange(dy.size))
+    _, examples, pattern_of = np.unique(codes, return_index=True, return_inverse=True)
+    patterns = present[examples]
+    # Absent neighbours get rows of the identity, which gives them no weight.
+    systems = np.where(patterns[:, :, None] & patterns[:, None], floored, np.eye(dy.size))
+    filters = np.linalg.solve(systems, np.eye(dy.size)[-1])
+    variance = np.einsum("pi,ij,pj->p", filters, exact, filters)
+    # A measured correlation can be a little indefinite; the floored one never is.
+    filters /= np.sqrt(np.maximum(variance, 0.1 * filters[:, -1]))[:, None]
+
+    pixels = rows * nx + columns
+    targets = np.broadcast_to(pixels[:, None], present.shape)[present]
+    sources = (pixels[:, None] + dy * nx + dx)[present]
+    return csr_array((filters[pattern_of][present], (targets, sources)), shape=(ny * nx, ny * nx))

@@ -1,0 +1,113 @@
+"""The choice of how functions become the pixels of one image."""
+
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+
+from .._limits import require_memory
+from .._types import Array
+from .convolved import ConvolvedPlan, PaddedGrid, point_source
+from .plan import Focus, Plan, flat_grid
+from .psf import PSF
+from .unconvolved import IntegralPlan, SampledPlan
+
+Sampling = str | int
+
+
+def check_sampling(sampling: Sampling) -> int | None:
+    """Samples per pixel along each axis, or None for ``"auto"``."""
+    if isinstance(sampling, Integral) and not isinstance(sampling, bool) and int(sampling) >= 1:
+        return int(sampling)
+    if sampling in ("auto", "center"):
+        return None if sampling == "auto" else 1
+    raise ValueError(
+        f'sampling must be "auto", "center" or a whole number of 1 or more, not {sampling!r}'
+    )
+
+
+class Sampler:
+    """An image of ``shape`` whose first pixel's centre is at ``origin = (x, y)``."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        psf: PSF | None = None,
+        sampling: Sampling = "auto",
+        origin: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        self.shape, self.psf, self.origin = shape, psf, origin
+        self.factor = check_sampling(sampling)
+        samples = shape[0] * shape[1] * (self.factor or 1) ** 2
+        what = f"an image of {shape[1]} x {shape[0]} pixels with sampling={sampling!r}"
+        require_memory(80 * samples, what, "use a smaller image or coarser sampling")
+
+    def _points(self, factor: int = 1, margin: int = 0) -> Array:
+        y, x = (
+            start + (np.arange(-margin, size * factor + margin) + 0.5) / factor - 0.5
+            for start, size in zip(self.origin[::-1], self.shape, strict=True)
+        )
+        return flat_grid(x, y)
+
+    @cached_property
+    def centers(self) -> Plan:
+        """The plan for what is not blurred at all, such as the sky."""
+        return SampledPlan(*self._points())
+
+    @cached_property
+    def _margined(self) -> Array:
+        return self._points(margin=2)
+
+    @cached_property
+    def _grid(self) -> PaddedGrid:
+        if self.psf is None:
+            raise ValueError("a point source has no image without a PSF; pass psf")
+        psf = self.psf._resampled(self.factor) if self.factor else self.psf._coarsest
+        return PaddedGrid(self.shape, self.origin, psf)
+
+    def plan(self, focus: Focus | None) -> Plan:
+        """How to render functions that are smooth on the scale of a pixel but at the focus."""
+        if self.psf is not None:
+            return ConvolvedPlan(self._grid, None if self.factor else focus)
+        if self.factor is None:
+            return IntegralPlan(self.shape, self.origin, self._margined, focus)
+        if self.factor == 1:
+            return self.centers
+        x, y = self._points(self.factor)
+        return SampledPlan(x, y, self.factor)
+
+    def point_source(self, x: float, y: float, out: Array) -> None:
+        """Write the image ``out[0]`` of a point of unit flux."""
+        point_source(self._grid, x, y, out)
+
+
+class ScatteredSampler(Sampler):
+    """Points that lie on no pixel grid, as an image of one row."""
+
+    def __init__(self, x: Array, y: Array) -> None:
+        super().__init__((1, x.size), sampling="center")
+        self.centers = SampledPlan(x, y)
+
+
+def sampler_for_points(
+    x: Array, y: Array, psf: PSF | None, sampling: Sampling
+) -> tuple[Sampler, Array]:
+    """The sampler of the pixel grid that flat points lie on, and their flat indices in it.
+
+    Without a PSF, points that are not distinct pixel centres are simply sampled.
+    """
+    left, bottom = x.min(), y.min()
+    columns, rows = np.rint(x - left), np.rint(y - bottom)
+    on_grid = max(abs(x - left - columns).max(), abs(y - bottom - rows).max()) < 1e-4
+    shape = int(rows.max()) + 1, int(columns.max()) + 1
+    index = (rows * shape[1] + columns).astype(np.intp)
+    on_grid = on_grid and (np.all(index[1:] > index[:-1]) or np.unique(index).size == index.size)
+    factor = check_sampling(sampling)
+    if psf is None and (factor == 1 or (factor is None and not on_grid)):
+        return ScatteredSampler(x, y), np.arange(x.size)
+    if not on_grid:
+        raise ValueError(
+            "a PSF or oversampling needs x and y to be the centres of distinct pixels, 1 apart, "
+            "as from numpy.mgrid; any subset of them will do"
+        )
+    return Sampler(shape, psf, sampling, (float(left), float(bottom))), index

@@ -1,0 +1,48 @@
+"""The windowed-sinc kernel that stands in for band-limited interpolation."""
+
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy.special import i0
+
+from .._types import Array
+
+HALF_WIDTH = 10
+_KAISER = 7.5
+_FILTER_REACH = 2 * HALF_WIDTH  # in half samples
+
+
+def windowed_sinc(offset: Array) -> Array:
+    """A Kaiser-windowed sinc, which passes 0.38 cycles a sample and stops 0.62."""
+    taper = np.sqrt(np.maximum(1 - (offset / HALF_WIDTH) ** 2, 0))
+    return np.where(
+        abs(offset) < HALF_WIDTH, np.sinc(offset) * i0(_KAISER * taper) / i0(_KAISER), 0
+    )
+
+
+def resample(image: Array, x: Array, y: Array) -> Array:
+    """The image at columns ``x`` and rows ``y``, which may be fractional; zero lies outside."""
+    rows = windowed_sinc(y[:, None] - np.arange(image.shape[0]))
+    columns = windowed_sinc(x[:, None] - np.arange(image.shape[1]))
+    return rows @ image @ columns.T
+
+
+@cache
+def _half_sample_filter() -> Array:
+    """The kernel at half samples, sharpened to undo a cubic B-spline of that spacing."""
+    size = 256
+    lags = np.fft.fftfreq(size, 1 / size)
+    spectrum = np.fft.fft(windowed_sinc(lags / 2)).real / np.sinc(np.fft.fftfreq(size)) ** 4
+    taps = np.fft.ifft(spectrum).real[: _FILTER_REACH + 1]
+    # Even and odd taps must each sum to one, so that no flux is lost at any phase.
+    taps[::2] /= 2 * taps[::2].sum() - taps[0]
+    taps[1::2] /= 2 * taps[1::2].sum()
+    return np.append(taps, 0.0)
+
+
+@lru_cache(maxsize=256)
+def decimation_matrix(n_fine: int) -> Array:
+    """From B-spline sums on half samples 0, 1/2, ... to whole samples from ``-HALF_WIDTH`` on."""
+    whole = np.arange(-HALF_WIDTH, (n_fine + 1) // 2 + HALF_WIDTH)
+    lags = abs(2 * whole[:, None] - np.arange(n_fine))
+    return _half_sample_filter()[np.minimum(lags, _FILTER_REACH + 1)]
