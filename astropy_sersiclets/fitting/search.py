@@ -1,0 +1,185 @@
+"""The two searches over the nonlinear coordinates: Gauss-Newton and Nelder-Mead."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._types import Array
+from .problem import Slope
+
+
+class Searchable(Protocol):
+    """What a search needs of a problem. States have ``point``, ``objective`` and ``release``."""
+
+    coordinates: Any  # with the box ``lower`` and ``upper``
+    dof: int
+    data_square: float
+
+    def first_state(self) -> Any: ...
+    def evaluate(self, point: Array) -> Any: ...
+    def slope(self, state: Any) -> Slope: ...
+
+
+class Stopping(NamedTuple):
+    """When to stop: once the objective can fall by no more than a threshold.
+
+    That is ``tolerance`` times chi-square per degree of freedom, so parameters are found to
+    ``sqrt(tolerance)`` of their errors at any scale of the weights; plus ``misfit_share`` of
+    whatever exceeds one per degree of freedom.
+    """
+
+    tolerance: float = 1e-3
+    maxiter: int | None = None
+    misfit_share: float = 0.0
+
+    def threshold(self, problem: Searchable, objective: float) -> float:
+        misfit = self.misfit_share * max(objective - problem.dof, 0.0)
+        return self.tolerance * objective / problem.dof + misfit + 1e-22 * problem.data_square
+
+
+class Outcome(NamedTuple):
+    """Where a search ended."""
+
+    state: Any
+    converged: bool
+    n_iterations: int
+
+
+Search = Callable[[Searchable, Stopping], Outcome]
+
+
+def _ball_step(descent: Array, curvature: Array, radius: float) -> Array:
+    """The step of at most this length that lowers a quadratic model the most."""
+    eigenvalues, vectors = np.linalg.eigh(curvature)
+    along = descent @ vectors
+    floor = max(1e-14 * abs(eigenvalues).max(), 1e-9 * abs(along).max() / radius, 1e-300)
+    shifted = eigenvalues + (max(-eigenvalues[0], 0.0) + floor)
+    for _ in range(30):
+        step = along / shifted
+        length = math.sqrt(step @ step)
+        if length <= 1.05 * radius:
+            break
+        # Newton's method on 1/length, which is nearly linear in the shift.
+        shifted += (length / radius - 1) * length**2 / (step @ (step / shifted))
+    return vectors @ step
+
+
+def _box_step(descent: Array, curvature: Array, radius: float, low: Array, high: Array) -> Array:
+    """The same, with each component between ``low`` and ``high``."""
+    step = np.zeros(descent.size)
+    free = ~(((low >= 0) & (descent <= 0)) | ((high <= 0) & (descent >= 0)))
+    while free.any():
+        remaining = (descent - curvature @ np.where(free, 0.0, step))[free]
+        target = step.copy()
+        target[free] = _ball_step(remaining, curvature[free][:, free], radius)
+        outside = np.flatnonzero((target < low) | (target > high))
+        if not outside.size:
+            return target
+        # Go as far as the first wall, hold that component there, and solve for the others again.
+        walls = np.clip(target, low, high)[outside]
+        shares = (walls - step[outside]) / (target - step)[outside]
+        first = shares.argmin()
+        step += shares[first] * (target - step)
+        step[outside[first]], free[outside[first]] = walls[first], False
+    return step
+
+
+def _secant_update(extra: Array, step: Array, change: Array, curvature: Array) -> Array:
+    """Dennis, Gay and Welsch's update of the curvature that Gauss-Newton leaves out."""
+    along = change @ step
+    if along <= 0:
+        return extra
+    wanted = change - curvature @ step
+    if held := step @ extra @ step:
+        extra = extra * min(1.0, abs(wanted @ step / held))
+    miss, direction = wanted - extra @ step, change / along
+    cross = miss[:, None] * direction
+    return extra + cross + cross.T - (miss @ step) * direction[:, None] * direction
+
+
+def gauss_newton(problem: Searchable, stopping: Stopping) -> Outcome:
+    """A trust-region search on the problem's own curvature.
+
+    At high orders the amplitudes absorb most of any move, and the residual's curvature matters
+    as much as Gauss-Newton's. A secant estimate of it is used whenever it predicts better.
+    """
+    state, box = problem.first_state(), problem.coordinates
+    if not state.point.size:
+        return Outcome(state, True, 0)
+    radius, extra, use_extra = 1.0, np.zeros((state.point.size,) * 2), False
+    last: tuple[Array, Array] | None = None
+    maxiter = 100 if stopping.maxiter is None else stopping.maxiter
+    for iteration in range(maxiter):
+        descent, curvature, scale = problem.slope(state)
+        if last is not None:
+            extra = _secant_update(extra, last[0], last[1] - descent, curvature)
+        low, high = (box.lower - state.point) / scale, (box.upper - state.point) / scale
+        threshold = stopping.threshold(problem, state.objective)
+        while True:
+            model = (curvature + extra if use_extra else curvature) * scale * scale[:, None]
+            unit_step = _box_step(descent * scale, model, radius, low, high)
+            step, length = unit_step * scale, math.sqrt(unit_step @ unit_step)
+            plain_gain = 2 * step @ descent - step @ curvature @ step
+            extra_gain = plain_gain - step @ extra @ step
+            predicted = extra_gain if use_extra else plain_gain
+            if not predicted > threshold or length < 1e-11:
+                return Outcome(state, True, iteration)
+            state.release()
+            trial = problem.evaluate(np.clip(state.point + step, box.lower, box.upper))
+            gain = -np.inf if trial is None else state.objective - trial.objective
+            if trial is not None:
+                use_extra = abs(gain - extra_gain) < 0.7 * abs(gain - plain_gain)
+            if gain < 0.2 * predicted:
+                radius = length * (0.5 if gain > 0 else 0.3)
+            elif gain > 0.7 * predicted:
+                radius = min(max(radius, 2.5 * length), 4.0)
+            if gain > 0:
+                break
+            del trial  # its design is large
+        state, last = trial, (trial.point - state.point, descent)
+    return Outcome(state, False, maxiter)
+
+
+def nelder_mead(problem: Searchable, stopping: Stopping) -> Outcome:
+    """The paper's search, restarted until that gains nothing, since a simplex can collapse."""
+    from scipy.optimize import minimize
+
+    best, box = problem.first_state(), problem.coordinates
+    size = best.point.size
+    if not size:
+        return Outcome(best, True, 0)
+    scale = problem.slope(best).scale
+    best.release()
+
+    def objective(unit_point: Array) -> float:
+        nonlocal best
+        point = unit_point * scale
+        inside = np.clip(point, box.lower, box.upper)
+        if (state := problem.evaluate(inside)) is None:
+            return np.inf
+        state.release()
+        best = state if state.objective < best.objective else best
+        # Outside the priors' box, its wall plus a slope back: the simplex keeps its volume.
+        return state.objective * (1 + np.square((point - inside) / scale).sum())
+
+    maxiter = 1000 * size if stopping.maxiter is None else stopping.maxiter
+    iterations, side = 0, 0.3
+    while iterations < maxiter:
+        before, start = best.objective, best.point / scale
+        options = {
+            "initial_simplex": np.vstack([start, start + side * np.eye(size)]),
+            "fatol": 0.1 * stopping.threshold(problem, before),
+            "xatol": np.inf,
+            "maxiter": min(maxiter - iterations, 60 * size),
+            "adaptive": size > 2,
+        }
+        with np.errstate(invalid="ignore"):
+            run = minimize(objective, start, method="Nelder-Mead", options=options)
+        iterations += run.nit
+        settled = run.success or np.ptp(run.final_simplex[0], axis=0).max() < 1e-9
+        if settled and before - best.objective <= stopping.threshold(problem, best.objective):
+            return Outcome(best, True, iterations)
+        side = min(max(abs(best.point / scale - start).max(), 1e-3), 0.3)
+    return Outcome(best, False, iterations)

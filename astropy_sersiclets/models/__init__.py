@@ -1,0 +1,1 @@
+"""Thin astropy models over the bases."""

@@ -1,0 +1,382 @@
+"""What all the models share: an astropy face on a basis."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from astropy import units as u
+from astropy.modeling.core import Fittable2DModel
+from astropy.modeling.functional_models import Sersic2D
+from astropy.modeling.parameters import Parameter
+
+from .._types import Array
+from ..backends import CPU
+from ..backends.evaluation import Evaluation, is_defined
+from ..basis.geometry import GEOMETRY_NAMES, axis_ratio, ellipticity, major_axis_angle
+from ..basis.modes import Basis
+from ..basis.sersic import sersic_b
+from ..imaging.plan import clipped_range
+
+POSITIVE = (float(np.finfo(np.float32).tiny), None)
+_LENGTHS = ("x_0", "y_0", "beta")
+
+
+def sersic_flux_per_amplitude(n: float, circular_radius: float) -> float:
+    """Total flux of a Sérsic profile whose brightness is 1 at this half-light radius."""
+    b = sersic_b(n)
+    log_shape = b - 2 * n * math.log(b) + math.lgamma(2 * n)
+    return 2 * math.pi * n * circular_radius**2 * math.exp(log_shape)
+
+
+def ground_flux(basis: Basis, beta: float, shape: Sequence[float]) -> float:
+    """Total flux of the lowest mode."""
+    (recurrence,) = CPU.recurrences(basis.family, 0, [tuple(shape)])
+    peak = math.exp(recurrence.log_norm[0]) / math.sqrt(2 * math.pi)
+    return peak * basis.family.area(tuple(shape)) * beta ** (1 if basis.family.normalized else 2)
+
+
+class GalaxyModel2D(Fittable2DModel):
+    """The base of this package's galaxy models: elliptical, and linear in their amplitudes.
+
+    It is not meant to be subclassed; for a radial profile of your own, use
+    `ProfileExpansion2D`.
+
+    Lengths (``x_0``, ``y_0``, ``beta``) may share a unit, and so may the amplitudes. The model's
+    values then have the amplitudes' unit, with ``beta`` taken as a number in the unit of ``x_0``.
+    """
+
+    x_0 = Parameter(default=0.0, description="x of the centre")
+    y_0 = Parameter(default=0.0, description="y of the centre")
+    beta = Parameter(default=1.0, bounds=POSITIVE, description="Scale radius in the round frame")
+    e1 = Parameter(default=0.0, bounds=(-0.999, 0.999), description="Ellipticity along the axes")
+    e2 = Parameter(default=0.0, bounds=(-0.999, 0.999), description="Ellipticity at 45 degrees")
+
+    # Parameters belong to the instance, since their number follows the order. Without this
+    # attribute astropy's metaclass would replace the property with a fixed tuple.
+    _param_names: tuple[str, ...] = ()
+    _domain: ClassVar[str] = "beta > 0 and e1**2 + e2**2 < 1"
+    col_fit_deriv = True
+
+    def __init__(
+        self,
+        basis: Basis,
+        names: Sequence[str],
+        linear_names: Sequence[str],
+        args: Sequence[Any],
+        kwargs: dict[str, Any],
+    ) -> None:
+        self._basis, self._param_names = basis, tuple(names)
+        place = {name: index for index, name in enumerate(names)}
+        nonlinear_names = (*GEOMETRY_NAMES, *basis.family.shape_names)
+        self._nonlinear = np.array([place[name] for name in nonlinear_names])
+        self._linear = np.array([place[name] for name in linear_names])
+        if len(args) > len(names) or not kwargs.keys().isdisjoint(names[: len(args)]):
+            raise TypeError(f"{type(self).__name__} got too many values; give them by name")
+        kwargs.update(zip(names, args, strict=False))
+        for group in (_LENGTHS, linear_names):
+            self._share_unit(group, kwargs)
+        if (kwargs.get("n_models") or 1) > 1:
+            self._fill_model_set(kwargs)
+        super().__init__(**kwargs)
+
+    def _add_parameter(self, name: str, default: float, **constraints: Any) -> None:
+        parameter = Parameter(name=name, default=default, **constraints)
+        parameter.model = self
+        self.__dict__[name] = parameter
+
+    def _default(self, name: str) -> Any:
+        return getattr(self, name).default
+
+    def _share_unit(self, names: Sequence[str], values: dict[str, Any]) -> None:
+        """Give the first unit found among these parameters to the others, which took defaults."""
+        for name in names:
+            if isinstance(values.get(name), Parameter):
+                values[name] = parameter_value(values[name])
+        unit = next((values[n].unit for n in names if hasattr(values.get(n), "unit")), None)
+        for name in names if unit is not None else ():
+            value = values.get(name, self._default(name) * unit)
+            if not hasattr(value, "unit") and np.any(value):
+                raise u.UnitsError(f"{name} has no unit; give it one that converts to {unit}")
+            values[name] = u.Quantity(value, unit)
+
+    def _fill_model_set(self, values: dict[str, Any]) -> None:
+        for name in self.param_names:
+            value = values.get(name, self._default(name))
+            values[name] = value * np.ones(values["n_models"]) if np.ndim(value) == 0 else value
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """Names of all the parameters."""
+        return self._param_names
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments of the constructor that are not parameters."""
+        return {}
+
+    def _evaluation(self, values: Array, x: Array, y: Array, basis: Basis | None = None) -> Any:
+        nonlinear = values[self._nonlinear].tolist()
+        if not is_defined(self._basis, nonlinear):
+            names = (self.param_names[index] for index in self._nonlinear)
+            found = ", ".join(f"{n}={v:.4g}" for n, v in zip(names, nonlinear, strict=True))
+            raise ValueError(f"{type(self).__name__} needs {self._domain}, but has {found}")
+        flat = (np.array(axis, float).ravel() for axis in (x, y))
+        return Evaluation(basis or self._basis, nonlinear, *flat, backend=CPU)  # type: ignore[misc]
+
+    def _strip_units(self, x: Any, y: Any, values: Sequence[Any]) -> tuple[Any, Any, list, Any]:
+        """Plain coordinates and values, and the unit of the result."""
+        values = list(values)
+        length = getattr(values[self._nonlinear[0]], "unit", None)
+        unit = getattr(values[self._linear[0]], "unit", None)
+        for indices, target in ((self._nonlinear[:3], length), (self._linear, unit)):
+            for index in indices if target is not None else ():
+                if hasattr(values[index], "unit"):
+                    values[index] = values[index].to_value(target)
+        x, y = (axis.to_value(length or "") if hasattr(axis, "unit") else axis for axis in (x, y))
+        return x, y, [np.asarray(value, float) for value in values], unit
+
+    def evaluate(self, x: Any, y: Any, *values: Any) -> Any:
+        """The plain function at these points, with no PSF and no integration over pixels."""
+        x, y, plain, unit = self._strip_units(x, y, values)
+        stack = np.array(np.broadcast_arrays(*plain))
+        owners = np.arange(stack[0].size).reshape(stack[0].shape)
+        x, y, owners = np.broadcast_arrays(x, y, owners)
+        result = np.empty(x.shape)
+        for index, row in enumerate(stack.reshape(len(plain), -1).T):  # more than one in a set
+            own = owners == index
+            result[own] = self._evaluation(row, x[own], y[own]).sums(row[None, self._linear])[0]
+        return result if unit is None else result << unit
+
+    def fit_deriv(self, x: Any, y: Any, *values: Any) -> list[Array]:
+        """Derivatives of the plain function by each parameter."""
+        x, y, plain, _ = self._strip_units(x, y, values)
+        x, y = np.broadcast_arrays(x, y)
+        row = np.array([value.item() for value in plain])
+        evaluation, coefficients = self._evaluation(row, x, y), row[self._linear]
+        result = np.zeros((row.size, x.size))
+        result[self._linear] = modes = evaluation.modes()
+        drift = evaluation.drift(coefficients) @ modes
+        result[self._nonlinear] = evaluation.derivatives(coefficients) + drift
+        return list(result.reshape(row.size, *x.shape))
+
+    @property
+    def input_units(self) -> dict[str, u.UnitBase] | None:
+        """Both coordinates take the unit of ``x_0``."""
+        unit = self.x_0.input_unit
+        return None if unit is None else dict.fromkeys(self.inputs, unit)
+
+    def _parameter_units_for_data_units(self, inputs_unit: dict, outputs_unit: dict) -> dict:
+        length = inputs_unit[self.inputs[0]]
+        if length != inputs_unit[self.inputs[1]]:
+            raise u.UnitsError("x and y must have the same unit")
+        amplitudes = (self.param_names[index] for index in self._linear)
+        return dict.fromkeys(_LENGTHS, length) | dict.fromkeys(
+            amplitudes, outputs_unit[self.outputs[0]]
+        )
+
+    def _single_values(self) -> Array:
+        """A copy of the parameters, in the units of ``x_0`` and of the first amplitude."""
+        values = [parameter_value(getattr(self, name)) for name in self.param_names]
+        plain = self._strip_units(0, 0, values)[2]
+        if any(value.size != 1 for value in plain):
+            raise ValueError("this needs a single model, not a set or arrays of parameters")
+        return np.array([value.item() for value in plain])
+
+    def _with_length_unit(self, value: Any) -> Any:
+        return value if self.x_0.unit is None else value * self.x_0.unit
+
+    def _with_amplitude_unit(self, value: Any) -> Any:
+        unit = getattr(self, self.param_names[self._linear[0]]).unit
+        return value if unit is None else value * unit
+
+    def _rings(self, values: Array, n_angles: int) -> tuple[Array, Array]:
+        """Round-frame radii over beta, and the light ``[ring, angle]`` in each sector."""
+        family, shape = self._basis.family, tuple(values[self._nonlinear[5:]])
+        core, steepness = family.resolution(shape)
+        step = 0.2 / (max(steepness, 1) * (1 + 0.2 * self._basis.n_max))
+        t = np.arange(math.log(1e-7 * core), 150, step)
+        t = t[: np.flatnonzero(family.radial(t, shape)[0] > -700)[-1] + 1]
+        angles = np.arange(n_angles) * (2 * math.pi / n_angles)
+        centered = values.copy()
+        centered[self._nonlinear[[0, 1, 3, 4]]] = 0
+        radii = np.exp(t)[:, None] * values[self._nonlinear[2]]
+        evaluation = self._evaluation(centered, radii * np.cos(angles), radii * np.sin(angles))
+        brightness = evaluation.sums(values[None, self._linear]).reshape(t.size, n_angles)
+        return np.exp(t), brightness * radii**2 * (step * 2 * math.pi / n_angles)
+
+    @property
+    def total_flux(self) -> Any:
+        """The integral over the whole plane, in the amplitudes' unit times length squared.
+
+        For a *fitted* expansion this is no measurement, since its modes reach far beyond the
+        data. Use `Decomposition.flux` for that.
+        """
+        values = self._single_values()
+        if self._basis.n_max:
+            flux = float(self._rings(values, self._basis.n_max + 1)[1].sum())
+        else:
+            flux = self._ground_flux(values)
+        return self._with_length_unit(self._with_length_unit(self._with_amplitude_unit(flux)))
+
+    def _ground_flux(self, values: Array) -> float:
+        _, _, beta, _, _, *shape = values[self._nonlinear].tolist()
+        return float(values[self._linear[0]]) * ground_flux(self._basis, beta, shape)
+
+    @property
+    def half_light_radius(self) -> Any:
+        """The semi-major half-light radius of the lowest mode, as ``Sersic2D.r_eff``."""
+        _, _, beta, e1, e2, *shape = self._single_values()[self._nonlinear].tolist()
+        radius = beta * self._basis.family.flux_radius(tuple(shape), 0.5)
+        return self._with_length_unit(radius / math.sqrt(axis_ratio(e1, e2)))
+
+    def bounding_box(self, fraction: float = 0.999) -> Any:
+        """The box ``((y_low, y_high), (x_low, x_high))`` round the ellipse of most of the light.
+
+        Parameters
+        ----------
+        fraction : float, optional
+            The share of the model's absolute value that the ellipse holds. For ``n = 4`` the
+            default is some 40 half-light radii out.
+        """
+        values = self._single_values()
+        x_0, y_0, beta, e1, e2 = values[self._nonlinear[:5]].tolist()
+        radii, light = self._rings(values, 2 * self._basis.n_max + 2)
+        growth = np.cumsum(abs(light).sum(axis=1))
+        radius = beta * radii[min(np.searchsorted(growth, fraction * growth[-1]), radii.size - 1)]
+        radius /= math.sqrt(1 - e1 * e1 - e2 * e2)
+        dx, dy = radius * math.hypot(1 + e1, e2), radius * math.hypot(1 - e1, e2)
+        length = self._with_length_unit
+        return (length(y_0 - dy), length(y_0 + dy)), (length(x_0 - dx), length(x_0 + dx))
+
+    def render(self, out: Any = None, coords: Any = None) -> Any:
+        """As `astropy.modeling.Model.render`, but the bounding box may exceed ``out``.
+
+        This samples the plain function at pixel centres; `render_image` gives a true image.
+        """
+        if out is None or coords is not None or self.get_bounding_box() is None:
+            return super().render(out, coords)
+        if np.ndim(out) != 2:
+            raise ValueError("out must be a 2-D array")
+        out = np.asanyarray(out)
+        box = self.bounding_box.bounding_box(order="C")  # type: ignore[attr-defined]
+        rows, columns = (
+            clipped_range(math.floor(low), math.ceil(high), size)
+            for (low, high), size in zip(box, out.shape, strict=True)
+        )
+        if out[rows, columns].size:
+            y, x = np.mgrid[rows, columns]
+            out[rows, columns] += self(x, y)
+        return out
+
+    def _match_sersic(self, n: float, radius: float) -> dict[str, float]:
+        """``beta`` and shape of the closest thing to a Sérsic profile of this circular radius."""
+        shape = self._single_values()[self._nonlinear[5:]]
+        return {"beta": radius / self._basis.family.flux_radius(tuple(shape), 0.5)}
+
+    def _sersic_index(self, shape: Sequence[float]) -> float:
+        """The index of the Sérsic profile with the same ratio of two flux radii."""
+        from scipy.optimize import brentq
+        from scipy.special import gammaincinv
+
+        inner, outer = (self._basis.family.flux_radius(tuple(shape), f) for f in (0.2, 0.8))
+
+        def excess(n: float) -> float:
+            ratio = gammaincinv(2 * n, 0.8) / gammaincinv(2 * n, 0.2)
+            return n * math.log(ratio) - math.log(outer / inner)
+
+        return 0.02 if excess(0.02) > 0 else 50.0 if excess(50) < 0 else brentq(excess, 0.02, 50)
+
+    def _adopt_sersic(self, sersic: Sersic2D, kept: Sequence[str] = ()) -> Self:
+        """Take centre, ellipse, size, flux and, where possible, index from a Sérsic model."""
+        if not isinstance(sersic, Sersic2D):
+            raise TypeError(f"from_sersic needs an astropy Sersic2D, not {type(sersic).__name__}")
+        length, n, q = sersic.x_0.unit, float(sersic.n.value), 1 - float(sersic.ellip.value)
+        r_eff, y_0 = (
+            float(p.value if length is None else p.quantity.to_value(length))
+            for p in (sersic.r_eff, sersic.y_0)
+        )
+        if not (n > 0 and q > 0 and r_eff > 0):
+            raise ValueError("the Sersic2D needs n > 0, r_eff > 0 and ellip < 1")
+        e1, e2 = ellipticity(q, _radians(parameter_value(sersic.theta)))
+        radius = r_eff * math.sqrt(q)
+        values = {"x_0": float(sersic.x_0.value), "y_0": y_0, "e1": e1, "e2": e2}
+        for name, value in (values | self._match_sersic(n, radius)).items():
+            if name not in kept:
+                _assign(getattr(self, name), value, length if name in _LENGTHS else None)
+        _, _, beta, _, _, *shape = self.parameters[self._nonlinear].tolist()
+        flux = float(sersic.amplitude.value) * sersic_flux_per_amplitude(n, radius)
+        for rank, index in enumerate(self._linear):
+            value = 0.0 if rank else flux / ground_flux(self._basis, beta, shape)
+            if self.param_names[index] not in kept:
+                _assign(getattr(self, self.param_names[index]), value, sersic.amplitude.unit)
+        return self
+
+    def to_sersic(self) -> Sersic2D:
+        """The lowest mode as an astropy model.
+
+        Returns
+        -------
+        `~astropy.modeling.functional_models.Sersic2D`
+            The same function if the lowest mode is a Sérsic profile. Otherwise it has the same
+            centre, ellipse, flux, half-light radius and concentration.
+        """
+        values = self._single_values()
+        x_0, y_0, beta, e1, e2, *shape = values[self._nonlinear].tolist()
+        n, q = self._sersic_index(shape), axis_ratio(e1, e2)
+        radius = beta * self._basis.family.flux_radius(tuple(shape), 0.5)
+        amplitude = self._ground_flux(values) / sersic_flux_per_amplitude(n, radius)
+        length = self._with_length_unit
+        return Sersic2D(
+            self._with_amplitude_unit(amplitude), length(radius / math.sqrt(q)), n,
+            length(x_0), length(y_0), 1 - q, major_axis_angle(e1, e2),
+        )  # fmt: skip
+
+    def rotated(self, angle: Any) -> Self:
+        """A copy turned about its centre.
+
+        Parameters
+        ----------
+        angle : float or `~astropy.units.Quantity`
+            From +x towards +y; a plain number is in radians.
+        """
+        angle, values = _radians(angle), self._single_values()
+        turned = complex(*values[self._nonlinear[3:5]]) * np.exp(2j * angle)
+        model = self.copy()
+        model.e1, model.e2 = turned.real, turned.imag
+        model._set_amplitudes(self._basis.rotated(values[self._linear], angle))
+        return model
+
+    def _set_amplitudes(self, values: Any) -> None:
+        names = [self.param_names[index] for index in self._linear]
+        unit = getattr(values, "unit", getattr(self, names[0]).unit)
+        for name, value in zip(names, np.asarray(values, float), strict=True):
+            _assign(getattr(self, name), value, unit)
+
+    def __repr__(self) -> str:
+        settings = [f"{k}={getattr(v, '__name__', v)}" for k, v in self._settings().items()]
+        hidden = {self.param_names[index] for index in self._linear[1:]}
+        shown = [getattr(self, name) for name in self.param_names if name not in hidden]
+        values = [
+            f"{p.name}={np.array2string(np.asarray(p.value), formatter={'all': '{:.5g}'.format})}"
+            + (f" {p.unit}" if p.unit else "")
+            for p in shown
+        ]
+        more = [f"+{len(hidden)} coefficients"] if hidden else []
+        name = [f"name={self.name!r}"] if self.name else []
+        return f"<{type(self).__name__}({', '.join(settings + values + more + name)})>"
+
+
+def parameter_value(parameter: Parameter) -> Any:
+    """A parameter as a number, or as a Quantity if it has a unit."""
+    return parameter.value if parameter.unit is None else parameter.quantity
+
+
+def _assign(parameter: Parameter, value: float, unit: u.UnitBase | None) -> None:
+    if unit is None:
+        parameter.value = value
+    else:
+        parameter.quantity = value * unit
+
+
+def _radians(angle: Any) -> float:
+    return float(angle.to_value(u.rad) if hasattr(angle, "unit") else angle)

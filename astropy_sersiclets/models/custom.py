@@ -1,0 +1,93 @@
+"""Expansions about a radial profile of the user's own."""
+
+import inspect
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+from astropy.modeling.core import Model
+
+from .._types import Array
+from ..basis.custom import CustomFamily, TabulatedProfile
+from ..basis.modes import Basis
+from .expansion import Expansion2D, check_order
+
+__all__ = ["ProfileExpansion2D"]
+
+
+def _shape_defaults(profile: Callable[..., Array]) -> dict[str, float]:
+    """The arguments after the radius that have numbers as defaults."""
+    if not callable(profile):
+        raise TypeError("profile must be a function of the radius; it comes before n_max")
+    if isinstance(profile, Model):
+        return {}
+    if isinstance(profile, TabulatedProfile):
+        return profile.defaults
+    arguments = list(inspect.signature(profile).parameters.values())[1:]
+    return {
+        argument.name: float(argument.default)
+        for argument in arguments
+        if isinstance(argument.default, Real) and not isinstance(argument.default, bool)
+    }
+
+
+class ProfileExpansion2D(Expansion2D):
+    r"""Modes that are orthonormal under any radial profile, such as Moffat's or King's.
+
+    The radial function of mode :math:`(l, m)` is :math:`\sqrt{p(r/\beta)} \, r^{|m|}
+    P_{l-|m|}(r)`, where the polynomials P come from the three-term recurrence under the weight
+    :math:`p \, r \, dr`. As in the paper, the lowest mode is the *square root* of p: to have it
+    be a light profile, pass the square of that profile.
+
+    Parameters
+    ----------
+    profile : callable
+        ``p(r / beta)`` for an array of radii: 0 or more, smooth, and either without end or 0
+        beyond some radius. Further arguments with numbers as defaults become parameters of the
+        model, as in `~astropy.modeling.custom_model`. A 1-D astropy model works too, with its
+        own parameters held.
+    n_max, x_0, y_0, beta, e1, e2, **kwargs
+        As for `Sersiclet2D`.
+    smooth : bool, optional
+        False gives the paper's form, :math:`\sqrt{p} \, P_l(r)` for every m.
+
+    Raises
+    ------
+    DivergentMomentsError
+        If p does not fall faster than ``r**-(2 * n_max + 3)``.
+
+    Examples
+    --------
+    >>> from astropy_sersiclets import ProfileExpansion2D
+    >>> def moffat_squared(r, power=4.0):
+    ...     return (1 + r**2) ** (-2 * power)
+    >>> ProfileExpansion2D(moffat_squared, n_max=1).param_names
+    ('x_0', 'y_0', 'beta', 'power', 'e1', 'e2', 'c0_0', 'c1_0', 'c1_1', 's1_1')
+    """
+
+    def __init__(
+        self, profile: Callable[..., Array], n_max: int = 0, *, smooth: bool = True, **kwargs: Any
+    ) -> None:
+        defaults = _shape_defaults(profile)
+        for name, default in defaults.items():
+            if hasattr(type(self), name):
+                raise ValueError(f"the model already has a {name!r}; rename the profile's argument")
+            self._add_parameter(name, default)
+        self._family = CustomFamily(bool(smooth), profile, tuple(defaults))
+        super().__init__(Basis(self._family, check_order(n_max)), (), kwargs)
+        if len(self) == 1:
+            self._family.quadrature(tuple(self.parameters[self._nonlinear[5:]]), self.n_max)
+
+    @property
+    def profile(self) -> Callable[..., Array]:
+        """The weight function ``p``."""
+        return self._family.profile
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the modes hold the factor ``r**|m|``."""
+        return self._family.smooth
+
+    def _settings(self) -> dict[str, Any]:
+        paper = {} if self.smooth else {"smooth": False}
+        return {"profile": self.profile} | super()._settings() | paper

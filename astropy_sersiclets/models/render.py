@@ -1,0 +1,223 @@
+"""Images of models as a detector records them."""
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.modeling.core import Fittable2DModel, Model
+from astropy.modeling.parameters import Parameter
+
+from .._types import Array
+from ..backends import get_backend
+from ..imaging.psf import PSF, as_psf, model_center
+from ..imaging.sampler import Sampler, Sampling, check_sampling
+from .base import parameter_value
+from .scene import Scene
+from .units import length_unit, output_unit, plain_copy
+
+__all__ = ["PSFConvolved2D", "render_image"]
+
+
+def first_center(model: Model) -> tuple[float, float] | None:
+    """The centre of the first part of a model that has one: where a varying PSF is taken."""
+    leaves = [model[i] for i in range(model.n_submodels)] if model.n_submodels > 1 else [model]
+    return next(filter(None, map(model_center, leaves)), None)
+
+
+def _plain(model: Model) -> tuple[Model, u.UnitBase | None]:
+    """A model of plain pixel coordinates, and the unit of its values."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an instance of an astropy model, not {model!r}")
+    if not model._has_units:
+        return model, None
+    length, unit = length_unit(model), output_unit(model)
+    if length not in (None, u.pix, u.dimensionless_unscaled):
+        raise u.UnitsError(f"an image needs the model's lengths in pixels, not in {length}")
+    return plain_copy(model, length, unit), unit
+
+
+def render_image(
+    model: Model,
+    shape: tuple[int, int],
+    *,
+    psf: Any = None,
+    oversampling: int = 1,
+    sampling: Sampling = "auto",
+    backend: str = "cpu",
+) -> Any:
+    """Draw a model as a detector would record it.
+
+    Parameters
+    ----------
+    model : `~astropy.modeling.Model`
+        Any 2-D model of pixel coordinates, or a sum of them. Skies (``Const2D``, ``Planar2D``
+        and polynomials) and photutils' PSF models are images already, and are not blurred.
+    shape : (int, int)
+        Rows and columns. Pixel ``[j, i]`` is centred on ``x = i, y = j``.
+    psf : array_like, `PSF` or model, optional
+        The PSF as observed, so with the pixel response in it: an image of any size, photutils'
+        ``ImagePSF``, or an analytic model such as ``Moffat2D``. Light from beyond the edges is
+        blurred into the image too.
+    oversampling : int, optional
+        Samples per image pixel of a ``psf`` given as an array.
+    sampling : {"auto", "center"} or int, optional
+        ``"auto"`` integrates the model, however sharp its centre: through the PSF if there is
+        one, and over each pixel if not. ``"center"`` takes its value at each pixel's centre, as
+        the paper does. An integer takes that many samples per pixel along each axis.
+    backend : {"cpu", "opencl"}, optional
+        Where the modes are evaluated.
+
+    Returns
+    -------
+    `~numpy.ndarray` or `~astropy.units.Quantity`
+        The flux in each pixel, in the unit of the model's amplitudes.
+
+    Examples
+    --------
+    >>> from astropy.modeling.models import Moffat2D, Sersic2D
+    >>> from astropy_sersiclets import render_image
+    >>> galaxy = Sersic2D(amplitude=1.0, r_eff=2.0, n=4.0, x_0=20.0, y_0=20.0)
+    >>> image = render_image(galaxy, (41, 41), psf=Moffat2D(gamma=3.0, alpha=3.5))
+    >>> print(f"{image.sum():.0f}")
+    88
+    """
+    if np.shape(shape) != (2,) or not all(isinstance(n, Integral) and n > 0 for n in shape):
+        raise ValueError(f"shape must be two positive whole numbers (rows, columns), not {shape}")
+    model, unit = _plain(model)
+    psf = as_psf(psf, oversampling, None if psf is None else first_center(model))
+    sampler = Sampler((int(shape[0]), int(shape[1])), psf, sampling)
+    image = Scene(model, sampler, get_backend(backend)).image(model.parameters.copy())
+    return image if unit is None else image << unit
+
+
+def _lattices(x: Array, y: Array) -> Iterator[tuple[Array, tuple[float, float], Array, Array]]:
+    """Split flat points into sets a whole number of pixels apart: members, corner, indices."""
+    phases = np.round([(x - x[0]) * 1e6, (y - y[0]) * 1e6]) % 1e6
+    codes = phases[0] * 1e6 + phases[1]
+    order = np.argsort(codes, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
+        left, bottom = x[members].min(), y[members].min()
+        rows, columns = (np.rint(v).astype(int) for v in (y[members] - bottom, x[members] - left))
+        yield members, (left, bottom), rows, columns
+
+
+class PSFConvolved2D(Fittable2DModel):
+    """A model seen through a PSF, for astropy's own fitters and for compound models.
+
+    It has the parameters and constraints of the model that it wraps. Its value at ``(x, y)`` is
+    the flux in a pixel centred there, as `render_image` gives it. Any coordinates work; points
+    a whole number of pixels apart are drawn together, which is far quicker.
+
+    Parameters
+    ----------
+    model : `~astropy.modeling.Model`
+        Any model that `render_image` takes. It is copied.
+    psf, oversampling, sampling
+        As for `render_image`.
+    **kwargs
+        Values of parameters, and the arguments of any astropy model.
+
+    Examples
+    --------
+    >>> from astropy.modeling.models import Const2D, Gaussian2D
+    >>> from astropy_sersiclets import PSFConvolved2D, Sersiclet2D
+    >>> observed = PSFConvolved2D(Sersiclet2D(n=2.0), Gaussian2D()) + Const2D(0.0)
+    >>> observed.param_names[-3:]
+    ('e2_0', 'c0_0_0', 'amplitude_1')
+    """
+
+    _is_observed = True
+
+    def __init__(
+        self,
+        model: Model,
+        psf: Any,
+        *,
+        oversampling: int = 1,
+        sampling: Sampling = "auto",
+        **kwargs: Any,
+    ) -> None:
+        self._plain_model = _plain(model)[0].copy()
+        check_sampling(sampling)
+        self._model, self._sampling = model.copy(), sampling
+        self._psf = as_psf(psf, oversampling, first_center(model))
+        self._param_names = model.param_names
+        for name in model.param_names:
+            old = getattr(model, name)
+            new = Parameter(name=name, fixed=old.fixed, tied=old.tied, bounds=old.bounds)
+            new.model = self
+            self.__dict__[name] = new
+            kwargs.setdefault(name, parameter_value(old))
+        super().__init__(**kwargs)
+
+    @property
+    def param_names(self) -> tuple[str, ...]:
+        """Those of the wrapped model."""
+        return self._param_names
+
+    @property
+    def psf(self) -> PSF | None:
+        """The PSF."""
+        return self._psf
+
+    @property
+    def sampling(self) -> Sampling:
+        """The sampling."""
+        return self._sampling
+
+    @property
+    def model(self) -> Model:
+        """A copy of the wrapped model, with the current values and constraints."""
+        model = self._model.copy()
+        for name in self.param_names:
+            source, target = getattr(self, name), getattr(model, name)
+            if source.unit is None:
+                target._set_unit(None, force=True)
+                target.value = source.value
+            else:
+                target.quantity = source.quantity
+            target.fixed, target.tied, target.bounds = source.fixed, source.tied, source.bounds
+        return model
+
+    @property
+    def input_units(self) -> dict[str, u.UnitBase] | None:
+        """Pixels, if the parameters have that unit."""
+        in_pixels = any(getattr(self, name).unit == u.pix for name in self.param_names)
+        return dict.fromkeys(self.inputs, u.pix) if in_pixels else None
+
+    def _parameter_units_for_data_units(self, inputs_unit: dict, outputs_unit: dict) -> dict:
+        units = self._model._parameter_units_for_data_units(inputs_unit, outputs_unit)
+        return units[0] if isinstance(units, tuple) else units
+
+    def evaluate(self, x: Any, y: Any, *values: Any) -> Any:
+        """The flux in pixels centred at these points."""
+        unit = None
+        if any(hasattr(value, "unit") for value in values):
+            model = self.model
+            model.parameters = [np.asarray(value).item() for value in values]
+            model, unit = _plain(model)
+            values = tuple(model.parameters)
+        row = np.array([np.asarray(value).item() for value in values])
+        x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+        result = np.empty(x.size)
+        for members, corner, rows, columns in _lattices(x.ravel(), y.ravel()) if x.size else ():
+            shape = int(rows.max()) + 1, int(columns.max()) + 1
+            sampler = Sampler(shape, self._psf, self._sampling, corner)
+            result[members] = Scene(self._plain_model, sampler).image(row)[rows, columns]
+        return result.reshape(x.shape) if unit is None else result.reshape(x.shape) << unit
+
+    def bounding_box(self) -> Any:
+        """The wrapped model's box, widened by the PSF's radius."""
+        ny, nx = (
+            (0, 0)
+            if self._psf is None
+            else np.divide(self._psf.image.shape, self._psf.oversampling)
+        )
+        unit = u.pix if self.input_units else 1
+        box = self.model.bounding_box.bounding_box(order="C")
+        return tuple(
+            (low - size / 2 * unit, high + size / 2 * unit)
+            for (low, high), size in zip(box, (ny, nx), strict=True)
+        )

@@ -1,0 +1,238 @@
+"""The terms of a sum of astropy models, as functions of plain arrays.
+
+A term's image is linear in some of its parameters. Given the others, a `Placement` makes one
+image for each linear parameter, and derivatives of their sum.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from astropy.modeling.core import CompoundModel, Model
+from astropy.modeling.functional_models import Const2D, Gaussian2D, Planar2D, Sersic2D
+from astropy.modeling.polynomial import PolynomialBase
+
+from .._limits import require_memory
+from .._types import Array
+from ..backends import Backend
+from ..backends.evaluation import Evaluation, is_defined
+from ..basis.geometry import axis_ratio, major_axis_angle
+from ..basis.sersic import SersicFamily
+from ..imaging.plan import Focus
+from ..imaging.sampler import Sampler
+from .base import GalaxyModel2D
+from .point_source import PointSource2D
+
+_CENTERS = (("x_0", "y_0"), ("x_mean", "y_mean"))
+
+
+class Placement(ABC):
+    """A term at given nonlinear values on one sampler. Outputs are ``[image, y, x]``."""
+
+    @abstractmethod
+    def design(self, out: Array) -> None:
+        """Write the image of each linear parameter at 1; or the term's image, if it has none."""
+
+    def image(self, amplitudes: Array, shape: tuple[int, int]) -> Array:
+        """The term's image."""
+        design = np.empty((amplitudes.size, *shape))
+        self.design(design)
+        return np.tensordot(amplitudes, design, 1)
+
+    @abstractmethod
+    def derivatives(self, amplitudes: Array, wanted: Array, out: Array) -> None:
+        """Write derivatives of the image by the nonlinear parameters of these ranks."""
+
+    def drift(self, amplitudes: Array) -> Array | None:
+        """``[nonlinear, linear]``: multiples of the design that `derivatives` leaves out."""
+        return None
+
+
+class Term(ABC):
+    """One summand. ``linear`` and ``nonlinear`` index its model's parameters."""
+
+    model: Model
+    linear: Array
+    nonlinear: Array
+
+    @property
+    def n_images(self) -> int:
+        return max(self.linear.size, 1)
+
+    def is_defined(self, values: Array) -> bool:
+        return True
+
+    @abstractmethod
+    def place(self, values: Array, sampler: Sampler, backend: Backend) -> Placement:
+        """The term at these values of its model's parameters."""
+
+
+class GalaxyTerm(Term):
+    """One of this package's models."""
+
+    def __init__(self, model: GalaxyModel2D) -> None:
+        self.model, self.basis = model, model._basis
+        self.linear, self.nonlinear = model._linear, model._nonlinear
+
+    def is_defined(self, values: Array) -> bool:
+        return is_defined(self.basis, values[self.nonlinear].tolist())
+
+    def place(self, values: Array, sampler: Sampler, backend: Backend) -> Placement:
+        return _GalaxyPlacement(self, values[self.nonlinear].tolist(), sampler, backend)
+
+
+class _GalaxyPlacement(Placement):
+    def __init__(
+        self, term: GalaxyTerm, values: list[float], sampler: Sampler, backend: Backend
+    ) -> None:
+        basis = term.basis
+        x_0, y_0, beta, e1, e2, *shape = values
+        core, steepness = basis.family.resolution(tuple(shape))
+        ellipse = axis_ratio(e1, e2), major_axis_angle(e1, e2)
+        self.plan = sampler.plan(Focus(x_0, y_0, *ellipse, core * beta, steepness, basis.n_max))
+        self.evaluation = Evaluation(basis, values, self.plan.x, self.plan.y, backend)
+
+    def design(self, out: Array) -> None:
+        order = self.evaluation.basis.n_max
+        needed = 8 * ((order + 1) ** 2 * self.plan.x.size + out.size)
+        require_memory(needed, f"order {order} on this image", "lower n_max or cut a smaller stamp")
+        self.plan.fill(self.evaluation.modes(), out)
+
+    def image(self, amplitudes: Array, shape: tuple[int, int]) -> Array:
+        out = np.empty((1, *shape))
+        self.plan.fill(self.evaluation.sums(amplitudes[None]), out)
+        return out[0]
+
+    def derivatives(self, amplitudes: Array, wanted: Array, out: Array) -> None:
+        derivatives = self.evaluation.derivatives(amplitudes)
+        self.plan.fill(derivatives if len(out) == len(derivatives) else derivatives[wanted], out)
+
+    def drift(self, amplitudes: Array) -> Array:
+        return self.evaluation.drift(amplitudes)
+
+
+class ForeignTerm(Term):
+    """Any other 2-D astropy model; derivatives are finite differences."""
+
+    def __init__(self, model: Model) -> None:
+        if (model.n_inputs, model.n_outputs) != (2, 1):
+            raise TypeError(f"{type(model).__name__} is not a model of an image, z(x, y)")
+        self.model, self.names = model, model.param_names
+        is_sky = isinstance(model, (Const2D, Planar2D, PolynomialBase))
+        # photutils' PSF models, and our convolved ones, already are images.
+        is_image = hasattr(model, "_is_observed") or any(
+            base.__module__.startswith("photutils.") for base in type(model).__mro__
+        )
+        self.is_observed = is_sky or is_image
+        linear = list(range(len(self.names))) if is_sky else self._scale_factor()
+        self.linear = np.array(linear, int)
+        self.nonlinear = np.array([i for i in range(len(self.names)) if i not in linear], int)
+
+    def _scale_factor(self) -> list[int]:
+        """The parameter that multiplies the whole model, in a list, if there is one."""
+        values = self.model.parameters.copy()
+        focus = self.focus(values)
+        steps = np.array([0.0, 1.0, -2.0, 5.0])
+        x, y = (steps, steps[::-1]) if focus is None else (focus.x + steps, focus.y + steps[::-1])
+        for index, name in enumerate(self.names):
+            if name.startswith(("amplitude", "flux")):
+                trials = np.tile(values, (2, 1))
+                trials[:, index] = 1, 3
+                once, thrice = (self.sample(trial, x, y) for trial in trials)
+                if once.any() and abs(thrice - 3 * once).max() < 1e-9 * abs(once).max():
+                    return [index]
+        return []
+
+    def sample(self, values: Array, x: Array, y: Array) -> Array:
+        with np.errstate(all="ignore"):
+            result = self.model.evaluate(x, y, *values[:, None])
+        return np.broadcast_to(np.asarray(result, float), x.shape)
+
+    def center_indices(self) -> tuple[int, int] | None:
+        """Which parameters are the centre: the first pair so named, with or without a suffix."""
+        for x, y in _CENTERS:
+            for index, name in enumerate(self.names):
+                if name.startswith(x) and (partner := y + name[len(x) :]) in self.names:
+                    return index, self.names.index(partner)
+        return None
+
+    def focus(self, values: Array) -> Focus | None:
+        if (center := self.center_indices()) is None:
+            return None
+        named = dict(zip(self.names, values.tolist(), strict=True))
+        x_0, y_0 = values[list(center)].tolist()
+        if isinstance(self.model, Sersic2D):
+            major, minor = named["r_eff"], named["r_eff"] * (1 - named["ellip"])
+            n = min(max(named["n"], 0.1), 20)
+        elif isinstance(self.model, Gaussian2D):
+            major, minor, n = named["x_stddev"], named["y_stddev"], 0.5
+        else:  # nothing is known of it, so allow for a cusp and for some flattening
+            return Focus(x_0, y_0, core=1e-3, order=6)
+        major, minor, theta = max(abs(major), 1e-9), max(abs(minor), 1e-9), named["theta"]
+        if minor > major:
+            major, minor, theta = minor, major, theta + math.pi / 2
+        core = SersicFamily(True).resolution((n,)).core * math.sqrt(major * minor) / 2**n
+        return Focus(x_0, y_0, minor / major, theta, core, 1 / n)
+
+    def place(self, values: Array, sampler: Sampler, backend: Backend) -> Placement:
+        return _ForeignPlacement(self, values.copy(), sampler)
+
+    def fill(self, rows: Array, sampler: Sampler, out: Array) -> None:
+        """Write the image for each row of parameter values."""
+        for values, image in zip(rows, out[:, None], strict=True):
+            # A plan for each row, so that the nodes follow a cusp when its centre is varied.
+            plan = sampler.centers if self.is_observed else sampler.plan(self.focus(values))
+            plan.fill(np.array([self.sample(values, plan.x, plan.y)]), image)
+
+
+class PointTerm(ForeignTerm):
+    """A `PointSource2D`."""
+
+    def _scale_factor(self) -> list[int]:
+        return [0]
+
+    def fill(self, rows: Array, sampler: Sampler, out: Array) -> None:
+        for (flux, x_0, y_0), image in zip(rows, out[:, None], strict=True):
+            sampler.point_source(x_0, y_0, image)
+            image *= flux
+
+
+class _ForeignPlacement(Placement):
+    def __init__(self, term: ForeignTerm, values: Array, sampler: Sampler) -> None:
+        self.term, self.values, self.sampler = term, values, sampler
+
+    def design(self, out: Array) -> None:
+        rows = self.values[None].repeat(len(out), axis=0)
+        rows[:, self.term.linear] = np.eye(len(out), self.term.linear.size)
+        self.term.fill(rows, self.sampler, out)
+
+    def derivatives(self, amplitudes: Array, wanted: Array, out: Array) -> None:
+        values, center = self.values.copy(), self.term.center_indices() or ()
+        values[self.term.linear] = amplitudes[: self.term.linear.size]
+        pair = np.empty((2, *out.shape[1:]))
+        for index, image in zip(self.term.nonlinear[wanted], out, strict=True):
+            # Steps this long keep a change in the number of nodes from mattering.
+            name = self.term.names[index]
+            floor = 0.0 if name.startswith(("amplitude", "flux")) and values[index] else 0.1
+            step = 1e-2 if index in center else 2e-3 * max(abs(values[index]), floor)
+            rows = np.tile(values, (2, 1))
+            rows[:, index] += step, -step
+            self.term.fill(rows, self.sampler, pair)
+            image[...] = np.nan_to_num(pair[0] - pair[1]) / (2 * step)
+
+
+def split_sum(model: Any, sign: float = 1.0) -> list[tuple[Term, float]]:
+    """The terms of a sum or difference of models with their signs, in the parameters' order."""
+    if isinstance(model, list):  # summands, which saves building a compound
+        return [pair for summand in model for pair in split_sum(summand)]
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an instance of an astropy model, not {model!r}")
+    if isinstance(model, CompoundModel) and model.op in ("+", "-"):
+        right_sign = sign if model.op == "+" else -sign
+        return split_sum(model.left, sign) + split_sum(model.right, right_sign)
+    if model.parameters.size != len(model.param_names):
+        raise ValueError("model sets and array parameters are not supported; give one model")
+    if isinstance(model, GalaxyModel2D):
+        return [(GalaxyTerm(model), sign)]
+    return [((PointTerm if isinstance(model, PointSource2D) else ForeignTerm)(model), sign)]
