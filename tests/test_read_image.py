@@ -266,7 +266,7 @@ def test_missing_and_damaged_files_are_refused(tmp_path):
         (whole[:8000], "cut short"),
         (whole[:-2000], "cut short"),
         (gzip.compress(whole)[:-200], "cut short"),
-        (whole.replace(b"NAXIS1  =                   40", b"NAXIS1  =                  -40"), "."),
+        (whole.replace(b"NAXIS1  = %20d" % 40, b"NAXIS1  = %20d" % -20), "not a whole, positive"),
     ]:
         path.write_bytes(content)
         with pytest.raises(OSError, match=message):

@@ -170,8 +170,12 @@ def _open_fits(path: Path, stack: ExitStack) -> fits.HDUList:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # non-standard cards; the length is checked below
         try:
-            hdus = stack.enter_context(fits.open(path, memmap=False, do_not_scale_image_data=True))
+            stream = stack.enter_context(path.open("rb"))  # closed even if astropy fails
+            hdus = stack.enter_context(
+                fits.open(stream, memmap=False, do_not_scale_image_data=True)
+            )
             for hdu in hdus:
+                _mend_header(hdu)
                 place = hdu.fileinfo()
                 end = place["datLoc"] + place["datSpan"]
                 if end - size >= _FITS_BLOCK:  # only the last block's padding may be missing
@@ -196,6 +200,23 @@ def _open_fits(path: Path, stack: ExitStack) -> fits.HDUList:
                     stacklevel=2,
                 )
     return hdus
+
+
+def _mend_header(hdu: Any) -> None:
+    """Turn values that cannot be parsed into text, and refuse sizes that make no sense."""
+    for each in hdu.header.cards:
+        each.verify("silentfix+ignore")
+    # After a negative size astropy would go back in the file, and read in circles.
+    sizes = [hdu.fileinfo()["datSpan"], *(hdu.shape if hdu.is_image else ())]
+    if not all(type(size) is int and size >= 0 for size in sizes):
+        raise ValueError("a size is not a whole, positive number")
+    if hdu.is_image and hdu.header["BITPIX"] not in (8, 16, 32, 64, -32, -64):
+        raise ValueError(f"BITPIX is {hdu.header['BITPIX']}")
+
+
+def is_table(hdu: Any) -> bool:
+    """Whether the HDU is a table, and not an image compressed into one."""
+    return isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
 
 
 def _first_line(problem: Exception) -> str:
@@ -257,7 +278,8 @@ def read_hdu_data(hdu: Any, label: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            data = hdu.data
+            if (data := hdu.data) is None:
+                raise ValueError("it holds no data")
         except Exception as problem:  # each decompressor has its own kind
             raise OSError(
                 f"{label} is damaged or cut short ({_first_line(problem)}); fetch it again"

@@ -18,7 +18,14 @@ from astropy_sersiclets.imaging.psf import PSF
 from astropy_sersiclets.imaging.sinc import resample
 from astropy_sersiclets.io import _layout
 from astropy_sersiclets.io._calibration import number
-from astropy_sersiclets.io._files import FileName, OpenFile, Plane, open_file, read_hdu_data
+from astropy_sersiclets.io._files import (
+    FileName,
+    OpenFile,
+    Plane,
+    is_table,
+    open_file,
+    read_hdu_data,
+)
 
 __all__ = ["read_psf"]
 
@@ -118,7 +125,8 @@ def _psfex_table(file: OpenFile) -> Any:
     tables = [
         hdu
         for hdu in (hdus if file.chosen is None else [hdus[file.chosen]])
-        if hasattr(hdu, "columns") and "PSF_MASK" in map(str.upper, hdu.columns.names)
+        if is_table(hdu)
+        and "PSF_MASK" in (str(name).upper() for name in hdu.header["TTYPE*"].values())
     ]
     if len(tables) > 1:
         raise ValueError(
@@ -137,7 +145,7 @@ def _read_psfex(table: Any, name: str, recenter: bool) -> _PSFExModel:
 
     def setting(key: str) -> Any:
         value = columns.get(key, card(table.header, key))
-        if value is None:
+        if value is None or isinstance(value, str) != key.startswith("POLNAME"):
             raise ValueError(f"the PSFEx model {name} lacks {key}; run PSFEx again")
         return value
 
@@ -148,7 +156,7 @@ def _read_psfex(table: Any, name: str, recenter: bool) -> _PSFExModel:
     shape = tuple(int(setting(f"PSFAXIS{i}")) for i in (3, 2, 1))
     scales = np.array([float(setting(f"POLSCAL{i}")) for i in variables])
     step = float(setting("PSF_SAMP"))
-    basis = np.asarray(columns["PSF_MASK"], dtype=float)
+    basis = np.asarray(setting("PSF_MASK"), dtype=float)
     n_terms = math.prod(
         math.comb(max(degree, 0) + groups.count(group), groups.count(group))
         for group, degree in degrees.items()

@@ -17,6 +17,7 @@ from astropy_sersiclets.io._files import (
     FileName,
     first_bytes,
     hdu_name,
+    is_table,
     open_bytes,
     open_file,
     split_name,
@@ -208,7 +209,7 @@ def _load_fits(name: FileName) -> _Source:
     with open_file(name) as file:
         hdus = list(file.hdus) if file.chosen is None else [file.hdus[file.chosen]]
         # SExtractor's FITS_LDAC files keep the image's header in a table of its own.
-        tables = [hdu for hdu in hdus if hasattr(hdu, "columns") and hdu_name(hdu) != "LDAC_IMHEAD"]
+        tables = [hdu for hdu in hdus if is_table(hdu) and hdu_name(hdu) != "LDAC_IMHEAD"]
         if not tables:
             raise ValueError(f"{Path(name).name} holds no table; is it an image?")
         if len(tables) > 1:
