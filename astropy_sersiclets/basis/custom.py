@@ -8,12 +8,27 @@ import numpy as np
 
 from .._types import Array
 from .family import Resolution, Shape
-from .numerical import SCAN, NumericalFamily, Quadrature, covering_grid, divergence
+from .numerical import (
+    SCAN,
+    NumericalFamily,
+    Quadrature,
+    covering_grid,
+    divergence,
+    highest_degree,
+)
 
 # A profile that reaches zero from above this was cut off; from below, it underflowed.
 _UNDERFLOW = math.log(1e-250)
 _STEEPNESS = 3.0
 _STEP = 1e-6
+# A rule is refined until its two halves agree this well; the whole is then far better.
+ROUGHNESS_LIMIT = 1e-6
+
+
+def roughness(quadrature: Quadrature) -> float:
+    """The relative difference between the sums over a rule's even and odd nodes."""
+    weights = np.exp(quadrature.log_weight - quadrature.log_weight.max())
+    return float(abs(weights[::2].sum() - weights[1::2].sum()) / weights.sum())
 
 
 @dataclass(frozen=True)
@@ -73,9 +88,10 @@ class CustomFamily(NumericalFamily):
             inside, outside = t[index], t[index + 1]
         if values[index] > _UNDERFLOW and inside < 40:
             return inside
-        highest = 0.5 * power * log_profile + (2 * n_max + 3) * SCAN
-        if 0.5 * power * values[index] + (2 * n_max + 3) * inside > highest.max() - 25:
-            raise divergence(n_max)
+        slope = highest_degree(n_max, power) + 2
+        highest = 0.5 * power * log_profile + slope * SCAN
+        if 0.5 * power * values[index] + slope * inside > highest.max() - 25:
+            raise divergence(n_max, power)
         return math.inf
 
     def quadrature(self, shape: Shape, n_max: int, power: float = 2.0) -> Quadrature:
@@ -86,9 +102,14 @@ class CustomFamily(NumericalFamily):
             t = -np.logaddexp(-nodes, -log_edge)
             return t, 0.5 * power * self._log_profile(t, shape) + 3 * t - nodes
 
-        grid = covering_grid(*rule(SCAN), n_max, _STEEPNESS)
-        t, log_weight = rule(grid.nodes())
-        return Quadrature(t, log_weight + math.log(grid.step))
+        scan = rule(SCAN)
+        for refinement in (1, 4, 16):
+            grid = covering_grid(*scan, n_max, refinement * _STEEPNESS, power)
+            t, log_weight = rule(grid.nodes())
+            quadrature = Quadrature(t, log_weight + math.log(grid.step))
+            if roughness(quadrature) < ROUGHNESS_LIMIT:
+                break
+        return quadrature
 
     def resolution(self, shape: Shape) -> Resolution:
         t, log_weight = self.quadrature(shape, 0)
@@ -107,7 +128,7 @@ class CustomFamily(NumericalFamily):
 
 
 class TabulatedProfile:
-    """A spline through a profile's values. Its shape parameters are a record and have no effect."""
+    """A spline through a profile's values. Its shape parameters are a record, and cannot change."""
 
     def __init__(
         self, nodes: Array, log_profile: Array, log_edge: float, defaults: dict[str, float]
@@ -119,6 +140,13 @@ class TabulatedProfile:
         self._spline = make_interp_spline(nodes, log_profile, 5)
 
     def __call__(self, rho: Array, **shape: float) -> Array:
+        for name, value in shape.items():
+            # The slack is for the finite differences of `CustomFamily.envelope_gradient`.
+            if not math.isclose(value, self.defaults[name], rel_tol=10 * _STEP, abs_tol=_STEP):
+                raise ValueError(
+                    f"this stored profile is a table made at {name}={self.defaults[name]:g}; to "
+                    f"change {name}, make a new ProfileExpansion2D from the function"
+                )
         with np.errstate(all="ignore"):
             nodes = -np.log(1 / rho - math.exp(-self.log_edge))
         inside = np.clip(np.nan_to_num(nodes), self.nodes[0], self.nodes[-1])

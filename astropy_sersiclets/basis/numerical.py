@@ -33,17 +33,24 @@ class Quadrature(NamedTuple):
     log_weight: Array
 
 
-def covering_grid(t: Array, log_weight: Array, n_max: int, steepness: float) -> Grid:
-    """A grid that integrates polynomials of degree ``2 n_max + 1`` under a weight.
+def highest_degree(n_max: int, power: float) -> int:
+    """Of the polynomials met under the squared envelope, or else under the envelope itself."""
+    return 2 * n_max + 1 if power == 2 else n_max
+
+
+def covering_grid(
+    t: Array, log_weight: Array, n_max: int, steepness: float, power: float = 2.0
+) -> Grid:
+    """A grid that integrates polynomials up to `highest_degree` under a weight.
 
     ``t`` and ``log_weight`` are sampled at `SCAN`.
     """
-    highest = log_weight + (2 * n_max + 1) * t
+    highest = log_weight + highest_degree(n_max, power) * t
     # A polynomial reaches further than its leading power, by up to 16**n_max when squared.
     last = np.flatnonzero(highest >= highest.max() - _NEGLIGIBLE - 3 * n_max)
     first = np.flatnonzero(log_weight >= log_weight.max() - _NEGLIGIBLE)
     if not last.size or last[-1] == SCAN.size - 1:
-        raise divergence(n_max)
+        raise divergence(n_max, power)
     if first[0] == 0:
         raise DivergentMomentsError(
             "the profile's light diverges at the centre; it must rise more slowly than r**-2"
@@ -54,8 +61,13 @@ def covering_grid(t: Array, log_weight: Array, n_max: int, steepness: float) -> 
     return Grid(float(start), float(stop - start) / (size - 1), size)
 
 
-def divergence(n_max: int) -> DivergentMomentsError:
+def divergence(n_max: int, power: float = 2.0) -> DivergentMomentsError:
     """The error for a profile whose wings are too heavy."""
+    if power != 2:
+        return DivergentMomentsError(
+            f"the total light diverges: order {n_max} needs the profile to fall faster than "
+            f"r**-{2 * n_max + 4}, as the lowest mode is its square root"
+        )
     return DivergentMomentsError(
         f"the profile's moments diverge: order {n_max} needs it to fall faster than "
         f"r**-{2 * n_max + 3}; lower n_max, or steepen or truncate the profile"

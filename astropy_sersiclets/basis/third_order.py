@@ -49,7 +49,7 @@ class ThirdOrderFamily(LogCubicFamily, NumericalFamily):
         """The nodes in ``t`` of `quadrature`."""
         log_weight = 2 * SCAN - power * self.depth * self.exponential(SCAN, shape)
         steepness = self._largest_slope(shape, 1e-6, 50.0 + 4 * n_max)
-        return covering_grid(SCAN, log_weight, n_max, steepness)
+        return covering_grid(SCAN, log_weight, n_max, steepness, power)
 
     def quadrature(self, shape: Shape, n_max: int, power: float = 2.0) -> Quadrature:
         grid = self.grid(shape, n_max, power)

@@ -4,6 +4,7 @@ There is one for each searched parameter. They are chosen so that a step of 1 is
 sensible change, valleys are straight, and the priors are a box.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from .._types import Array
 from ..basis.sersic import SersicFamily
 from ..basis.third_order import ThirdOrderFamily
+from ..exceptions import DivergentMomentsError
 from ..imaging.sampler import Sampler, ScatteredSampler
 from ..models.base import POSITIVE
 from ..models.scene import Scene, Slot
@@ -47,7 +49,9 @@ class _GalaxyChart:
         low, high, pixel = _extent(sampler)
         size = pixel
         if slot.term.is_defined(constraints.values[slot.values]):
-            size = constraints.values[self.beta] * self._half_light(constraints.values)
+            size = constraints.values[self.beta]
+            with contextlib.suppress(DivergentMomentsError):  # heavy wings have no half
+                size *= self._half_light(constraints.values)
         for index, start, stop in zip((x, y), low, high, strict=True):
             if lower[index] == -np.inf and upper[index] == np.inf:
                 lower[index], upper[index] = start, stop

@@ -8,7 +8,13 @@ from astropy import units as u
 from astropy.modeling.core import Model
 
 # These work, though astropy leaves all but Fitter out of its __all__.
-from astropy.modeling.fitting import Covariance, Fitter, NonFiniteValueError, StandardDeviations
+from astropy.modeling.fitting import (
+    Covariance,
+    Fitter,
+    NonFiniteValueError,
+    StandardDeviations,
+    UnsupportedConstraintError,
+)
 from astropy.utils.exceptions import AstropyUserWarning
 
 from .._types import Array
@@ -17,7 +23,13 @@ from ..exceptions import ConvergenceWarning
 from ..imaging.noise import DenseNoise, Noise, StationaryNoise
 from ..imaging.noise_estimates import check_correlation
 from ..imaging.psf import as_psf
-from ..imaging.sampler import Sampler, Sampling, ScatteredSampler, sampler_for_points
+from ..imaging.sampler import (
+    Sampler,
+    Sampling,
+    ScatteredSampler,
+    check_sampling,
+    sampler_for_points,
+)
 from ..models.render import first_center
 from ..models.scene import Scene
 from ..models.units import length_unit, output_unit, plain_copy, write_values
@@ -182,6 +194,12 @@ class SeparableFitter(Fitter):
             raise TypeError(f"{type(self).__name__} fits images: pass x, y and the data z")
         if not isinstance(model, Model):
             raise TypeError(f"model must be an instance of an astropy model, not {model!r}")
+        if model.eqcons or model.ineqcons:
+            raise UnsupportedConstraintError(
+                f"{type(self).__name__} cannot honour eqcons or ineqcons; use tied or bounds"
+            )
+        if not 0 < tolerance < np.inf or (maxiter is not None and maxiter < 1):
+            raise ValueError("tolerance must be above 0, and maxiter at least 1")
         if covariance is not None and not (weights is None and correlation is None):
             raise ValueError("covariance describes the noise whole; drop weights and correlation")
         length = length_unit(model) or getattr(x, "unit", None)
@@ -201,8 +219,8 @@ class SeparableFitter(Fitter):
 
         psf = as_psf(psf, oversampling, None if psf is None else first_center(plain))
         on_pixels = length in (None, u.pix, u.dimensionless_unscaled)
-        if not on_pixels and psf is not None:
-            raise u.UnitsError(f"a PSF needs x and y in pixels, not in {length}")
+        if not on_pixels and (psf is not None or (check_sampling(sampling) or 1) > 1):
+            raise u.UnitsError(f"a PSF or oversampling needs x and y in pixels, not in {length}")
         sampler, index = sampler_for_points(x, y, psf, sampling if on_pixels else "center")
         data = np.zeros(sampler.shape)
         data.flat[index] = z

@@ -10,30 +10,30 @@ from astropy.modeling.core import Fittable2DModel
 from astropy.modeling.functional_models import Sersic2D
 from astropy.modeling.parameters import Parameter
 
+from .._limits import require_memory
 from .._types import Array
 from ..backends import CPU
 from ..backends.evaluation import Evaluation, is_defined
 from ..basis.geometry import GEOMETRY_NAMES, axis_ratio, ellipticity, major_axis_angle
 from ..basis.modes import Basis
-from ..basis.sersic import sersic_b
+from ..exceptions import DivergentMomentsError
 from ..imaging.plan import clipped_range
+from .radial import ground_flux, radial_rule, sersic_flux_per_amplitude, similar_index
 
 POSITIVE = (float(np.finfo(np.float32).tiny), None)
 _LENGTHS = ("x_0", "y_0", "beta")
 
 
-def sersic_flux_per_amplitude(n: float, circular_radius: float) -> float:
-    """Total flux of a Sérsic profile whose brightness is 1 at this half-light radius."""
-    b = sersic_b(n)
-    log_shape = b - 2 * n * math.log(b) + math.lgamma(2 * n)
-    return 2 * math.pi * n * circular_radius**2 * math.exp(log_shape)
+class DomainError(ValueError):
+    """A model's parameters describe no function."""
 
 
-def ground_flux(basis: Basis, beta: float, shape: Sequence[float]) -> float:
-    """Total flux of the lowest mode."""
-    (recurrence,) = CPU.recurrences(basis.family, 0, [tuple(shape)])
-    peak = math.exp(recurrence.log_norm[0]) / math.sqrt(2 * math.pi)
-    return peak * basis.family.area(tuple(shape)) * beta ** (1 if basis.family.normalized else 2)
+def is_trial(values: Sequence[Any]) -> bool:
+    """Whether ``evaluate`` was called by an astropy fitter, which alone passes plain scalars.
+
+    Those fitters know only a box of bounds, so their trial steps can leave a model's domain.
+    """
+    return np.ndim(values[0]) == 0
 
 
 class GalaxyModel2D(Fittable2DModel):
@@ -57,6 +57,7 @@ class GalaxyModel2D(Fittable2DModel):
     _param_names: tuple[str, ...] = ()
     _domain: ClassVar[str] = "beta > 0 and e1**2 + e2**2 < 1"
     col_fit_deriv = True
+    _return_units = None  # or astropy would take the annotation of `evaluate` for a unit
 
     def __init__(
         self,
@@ -114,12 +115,17 @@ class GalaxyModel2D(Fittable2DModel):
         """The arguments of the constructor that are not parameters."""
         return {}
 
-    def _evaluation(self, values: Array, x: Array, y: Array, basis: Basis | None = None) -> Any:
+    def _defined(self, values: Array) -> list[float]:
+        """The nonlinear values, once it is sure that they describe a function."""
         nonlinear = values[self._nonlinear].tolist()
         if not is_defined(self._basis, nonlinear):
             names = (self.param_names[index] for index in self._nonlinear)
             found = ", ".join(f"{n}={v:.4g}" for n, v in zip(names, nonlinear, strict=True))
-            raise ValueError(f"{type(self).__name__} needs {self._domain}, but has {found}")
+            raise DomainError(f"{type(self).__name__} needs {self._domain}, but has {found}")
+        return nonlinear
+
+    def _evaluation(self, values: Array, x: Array, y: Array, basis: Basis | None = None) -> Any:
+        nonlinear = self._defined(values)
         flat = (np.array(axis, float).ravel() for axis in (x, y))
         return Evaluation(basis or self._basis, nonlinear, *flat, backend=CPU)  # type: ignore[misc]
 
@@ -136,15 +142,23 @@ class GalaxyModel2D(Fittable2DModel):
         return x, y, [np.asarray(value, float) for value in values], unit
 
     def evaluate(self, x: Any, y: Any, *values: Any) -> Any:
-        """The plain function at these points, with no PSF and no integration over pixels."""
+        """The plain function at these points, with no PSF and no integration over pixels.
+
+        Calling a model outside its domain raises. With scalar parameters, as astropy's fitters
+        pass them, this method gives 0 there instead, so that a fit can step back.
+        """
         x, y, plain, unit = self._strip_units(x, y, values)
         stack = np.array(np.broadcast_arrays(*plain))
         owners = np.arange(stack[0].size).reshape(stack[0].shape)
         x, y, owners = np.broadcast_arrays(x, y, owners)
-        result = np.empty(x.shape)
+        result = np.zeros(x.shape)
         for index, row in enumerate(stack.reshape(len(plain), -1).T):  # more than one in a set
             own = owners == index
-            result[own] = self._evaluation(row, x[own], y[own]).sums(row[None, self._linear])[0]
+            try:
+                result[own] = self._evaluation(row, x[own], y[own]).sums(row[None, self._linear])[0]
+            except (DomainError, DivergentMomentsError):
+                if not is_trial(values):
+                    raise
         return result if unit is None else result << unit
 
     def fit_deriv(self, x: Any, y: Any, *values: Any) -> list[Array]:
@@ -191,18 +205,14 @@ class GalaxyModel2D(Fittable2DModel):
 
     def _rings(self, values: Array, n_angles: int) -> tuple[Array, Array]:
         """Round-frame radii over beta, and the light ``[ring, angle]`` in each sector."""
-        family, shape = self._basis.family, tuple(values[self._nonlinear[5:]])
-        core, steepness = family.resolution(shape)
-        step = 0.2 / (max(steepness, 1) * (1 + 0.2 * self._basis.n_max))
-        t = np.arange(math.log(1e-7 * core), 150, step)
-        t = t[: np.flatnonzero(family.radial(t, shape)[0] > -700)[-1] + 1]
+        t, steps = radial_rule(self._basis, self._defined(values)[5:])
         angles = np.arange(n_angles) * (2 * math.pi / n_angles)
         centered = values.copy()
         centered[self._nonlinear[[0, 1, 3, 4]]] = 0
         radii = np.exp(t)[:, None] * values[self._nonlinear[2]]
         evaluation = self._evaluation(centered, radii * np.cos(angles), radii * np.sin(angles))
         brightness = evaluation.sums(values[None, self._linear]).reshape(t.size, n_angles)
-        return np.exp(t), brightness * radii**2 * (step * 2 * math.pi / n_angles)
+        return np.exp(t), brightness * radii**2 * (steps[:, None] * 2 * math.pi / n_angles)
 
     @property
     def total_flux(self) -> Any:
@@ -219,13 +229,13 @@ class GalaxyModel2D(Fittable2DModel):
         return self._with_length_unit(self._with_length_unit(self._with_amplitude_unit(flux)))
 
     def _ground_flux(self, values: Array) -> float:
-        _, _, beta, _, _, *shape = values[self._nonlinear].tolist()
+        _, _, beta, _, _, *shape = self._defined(values)
         return float(values[self._linear[0]]) * ground_flux(self._basis, beta, shape)
 
     @property
     def half_light_radius(self) -> Any:
         """The semi-major half-light radius of the lowest mode, as ``Sersic2D.r_eff``."""
-        _, _, beta, e1, e2, *shape = self._single_values()[self._nonlinear].tolist()
+        _, _, beta, e1, e2, *shape = self._defined(self._single_values())
         radius = beta * self._basis.family.flux_radius(tuple(shape), 0.5)
         return self._with_length_unit(radius / math.sqrt(axis_ratio(e1, e2)))
 
@@ -240,9 +250,17 @@ class GalaxyModel2D(Fittable2DModel):
         """
         values = self._single_values()
         x_0, y_0, beta, e1, e2 = values[self._nonlinear[:5]].tolist()
-        radii, light = self._rings(values, 2 * self._basis.n_max + 2)
-        growth = np.cumsum(abs(light).sum(axis=1))
-        radius = beta * radii[min(np.searchsorted(growth, fraction * growth[-1]), radii.size - 1)]
+        if not 0 < fraction < 1:
+            raise ValueError(f"fraction must lie between 0 and 1, not {fraction}")
+        if not values[self._linear].any():
+            values[self._linear[0]] = 1
+        try:
+            radii, light = self._rings(values, 2 * self._basis.n_max + 2)
+        except DivergentMomentsError as error:
+            raise NotImplementedError(f"there is no bounding box, since {error}") from None
+        light = abs(light).sum(axis=1)
+        growth = np.cumsum(light) - light / 2
+        radius = beta * math.exp(np.interp(fraction * light.sum(), growth, np.log(radii)))
         radius /= math.sqrt(1 - e1 * e1 - e2 * e2)
         dx, dy = radius * math.hypot(1 + e1, e2), radius * math.hypot(1 - e1, e2)
         length = self._with_length_unit
@@ -253,12 +271,16 @@ class GalaxyModel2D(Fittable2DModel):
 
         This samples the plain function at pixel centres; `render_image` gives a true image.
         """
-        if out is None or coords is not None or self.get_bounding_box() is None:
+        if coords is not None or (interval := self.get_bounding_box()) is None:
             return super().render(out, coords)
+        box = interval.bounding_box(order="C")
+        if out is None:
+            size = math.prod(np.asarray(high - low) + 1 for low, high in box)
+            require_memory(100 * size, "the whole bounding box", "pass out, or set a smaller box")
+            return super().render()
         if np.ndim(out) != 2:
             raise ValueError("out must be a 2-D array")
         out = np.asanyarray(out)
-        box = self.bounding_box.bounding_box(order="C")  # type: ignore[attr-defined]
         rows, columns = (
             clipped_range(math.floor(low), math.ceil(high), size)
             for (low, high), size in zip(box, out.shape, strict=True)
@@ -275,21 +297,14 @@ class GalaxyModel2D(Fittable2DModel):
 
     def _sersic_index(self, shape: Sequence[float]) -> float:
         """The index of the Sérsic profile with the same ratio of two flux radii."""
-        from scipy.optimize import brentq
-        from scipy.special import gammaincinv
-
-        inner, outer = (self._basis.family.flux_radius(tuple(shape), f) for f in (0.2, 0.8))
-
-        def excess(n: float) -> float:
-            ratio = gammaincinv(2 * n, 0.8) / gammaincinv(2 * n, 0.2)
-            return n * math.log(ratio) - math.log(outer / inner)
-
-        return 0.02 if excess(0.02) > 0 else 50.0 if excess(50) < 0 else brentq(excess, 0.02, 50)
+        return similar_index(self._basis, shape)
 
     def _adopt_sersic(self, sersic: Sersic2D, kept: Sequence[str] = ()) -> Self:
         """Take centre, ellipse, size, flux and, where possible, index from a Sérsic model."""
         if not isinstance(sersic, Sersic2D):
             raise TypeError(f"from_sersic needs an astropy Sersic2D, not {type(sersic).__name__}")
+        if getattr(sersic, "c", 0) != 0:
+            raise ValueError("from_sersic cannot keep boxy or discy isophotes; set c to 0 first")
         length, n, q = sersic.x_0.unit, float(sersic.n.value), 1 - float(sersic.ellip.value)
         r_eff, y_0 = (
             float(p.value if length is None else p.quantity.to_value(length))
@@ -300,10 +315,16 @@ class GalaxyModel2D(Fittable2DModel):
         e1, e2 = ellipticity(q, _radians(parameter_value(sersic.theta)))
         radius = r_eff * math.sqrt(q)
         values = {"x_0": float(sersic.x_0.value), "y_0": y_0, "e1": e1, "e2": e2}
-        for name, value in (values | self._match_sersic(n, radius)).items():
+        values |= self._match_sersic(n, radius)
+        family = self._basis.family
+        if not set(kept).isdisjoint(family.shape_names):  # the size is kept whatever the shape
+            own = {name: getattr(self, name).value for name in family.shape_names}
+            shape = [own[name] if name in kept else values.get(name, own[name]) for name in own]
+            values["beta"] = radius / family.flux_radius(tuple(shape), 0.5)
+        for name, value in values.items():
             if name not in kept:
                 _assign(getattr(self, name), value, length if name in _LENGTHS else None)
-        _, _, beta, _, _, *shape = self.parameters[self._nonlinear].tolist()
+        _, _, beta, _, _, *shape = self._defined(self._single_values())
         flux = float(sersic.amplitude.value) * sersic_flux_per_amplitude(n, radius)
         for rank, index in enumerate(self._linear):
             value = 0.0 if rank else flux / ground_flux(self._basis, beta, shape)
@@ -321,7 +342,7 @@ class GalaxyModel2D(Fittable2DModel):
             centre, ellipse, flux, half-light radius and concentration.
         """
         values = self._single_values()
-        x_0, y_0, beta, e1, e2, *shape = values[self._nonlinear].tolist()
+        x_0, y_0, beta, e1, e2, *shape = self._defined(values)
         n, q = self._sersic_index(shape), axis_ratio(e1, e2)
         radius = beta * self._basis.family.flux_radius(tuple(shape), 0.5)
         amplitude = self._ground_flux(values) / sersic_flux_per_amplitude(n, radius)
@@ -353,7 +374,12 @@ class GalaxyModel2D(Fittable2DModel):
             _assign(getattr(self, name), value, unit)
 
     def __repr__(self) -> str:
-        settings = [f"{k}={getattr(v, '__name__', v)}" for k, v in self._settings().items()]
+        settings = [
+            f"{name}={getattr(value, '__name__', type(value).__name__)}"
+            if callable(value)
+            else f"{name}={value}"
+            for name, value in self._settings().items()
+        ]
         hidden = {self.param_names[index] for index in self._linear[1:]}
         shown = [getattr(self, name) for name in self.param_names if name not in hidden]
         values = [
@@ -362,6 +388,7 @@ class GalaxyModel2D(Fittable2DModel):
             for p in shown
         ]
         more = [f"+{len(hidden)} coefficients"] if hidden else []
+        more += [f"n_models={len(self)}"] if len(self) > 1 else []
         name = [f"name={self.name!r}"] if self.name else []
         return f"<{type(self).__name__}({', '.join(settings + values + more + name)})>"
 

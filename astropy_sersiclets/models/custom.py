@@ -1,6 +1,7 @@
 """Expansions about a radial profile of the user's own."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -8,8 +9,9 @@ from typing import Any
 from astropy.modeling.core import Model
 
 from .._types import Array
-from ..basis.custom import CustomFamily, TabulatedProfile
+from ..basis.custom import ROUGHNESS_LIMIT, CustomFamily, TabulatedProfile, roughness
 from ..basis.modes import Basis
+from ..exceptions import InputWarning
 from .expansion import Expansion2D, check_order
 
 __all__ = ["ProfileExpansion2D"]
@@ -23,7 +25,14 @@ def _shape_defaults(profile: Callable[..., Array]) -> dict[str, float]:
         return {}
     if isinstance(profile, TabulatedProfile):
         return profile.defaults
-    arguments = list(inspect.signature(profile).parameters.values())[1:]
+    try:
+        arguments = list(inspect.signature(profile).parameters.values())[1:]
+    except ValueError:  # a compiled function
+        return {}
+    for argument in arguments:
+        is_named = argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+        if is_named and argument.default is argument.empty:
+            raise ValueError(f"give the profile's argument {argument.name!r} a default value")
     return {
         argument.name: float(argument.default)
         for argument in arguments
@@ -56,6 +65,11 @@ class ProfileExpansion2D(Expansion2D):
     DivergentMomentsError
         If p does not fall faster than ``r**-(2 * n_max + 3)``.
 
+    Warns
+    -----
+    InputWarning
+        If p has a jump or a kink, which makes the modes less than orthonormal.
+
     Examples
     --------
     >>> from astropy_sersiclets import ProfileExpansion2D
@@ -72,11 +86,18 @@ class ProfileExpansion2D(Expansion2D):
         for name, default in defaults.items():
             if hasattr(type(self), name):
                 raise ValueError(f"the model already has a {name!r}; rename the profile's argument")
-            self._add_parameter(name, default)
+            self._add_parameter(name, default, fixed=isinstance(profile, TabulatedProfile))
         self._family = CustomFamily(bool(smooth), profile, tuple(defaults))
         super().__init__(Basis(self._family, check_order(n_max)), (), kwargs)
         if len(self) == 1:
-            self._family.quadrature(tuple(self.parameters[self._nonlinear[5:]]), self.n_max)
+            shape = tuple(self.parameters[self._nonlinear[5:]])
+            if (error := roughness(self._family.quadrature(shape, self.n_max))) > ROUGHNESS_LIMIT:
+                warnings.warn(
+                    "the profile is not smooth, so its modes are orthonormal only to about "
+                    f"{error:.0e}; round off its jumps and kinks",
+                    InputWarning,
+                    stacklevel=2,
+                )
 
     @property
     def profile(self) -> Callable[..., Array]:

@@ -38,6 +38,10 @@ class Expansion2D(GalaxyModel2D):
     def __init__(self, basis: Basis, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         for name in basis.names:
             self._add_parameter(name, 1.0 if name == "c0_0" else 0.0)
+        for kind in ("fixed", "tied", "bounds"):
+            for name in kwargs.get(kind) or ():
+                if _COEFFICIENT_NAME.fullmatch(name) and name not in self.__dict__:
+                    raise ValueError(self._no_such_mode(name, basis.n_max))
         for name in kwargs.keys() - set(basis.names):
             if _COEFFICIENT_NAME.fullmatch(name):
                 raise TypeError(self._no_such_mode(name, basis.n_max))
@@ -135,7 +139,7 @@ class Expansion2D(GalaxyModel2D):
     def with_order(self, n_max: int) -> Self:
         """A copy of another order: new coefficients are 0, and those above it are dropped.
 
-        Constraints, the name and ``meta`` are kept.
+        Constraints, the name, ``meta`` and a bounding box that was set are kept.
         """
         settings = self._settings() | {"n_max": n_max}
         kept = type(self._basis)(self._basis.family, check_order(n_max)).names
@@ -146,7 +150,11 @@ class Expansion2D(GalaxyModel2D):
             values[kind] = {name: getattr(getattr(self, name), kind) for name in names}
         if len(self) > 1:
             values["n_models"] = len(self)
-        return type(self)(**settings, **values, name=self.name, meta=dict(self.meta))
+        model = type(self)(**settings, **values, name=self.name, meta=dict(self.meta))
+        if self.has_user_bounding_box:
+            box = self.get_bounding_box()
+            model.bounding_box = box and box.bounding_box(order="C")  # type: ignore[method-assign]
+        return model
 
     def _anchor_names(self) -> list[str]:
         """The coefficients that, to first order, do what the free nonlinear parameters do."""

@@ -25,6 +25,15 @@ class PointSource2D(Fittable2DModel):
     x_0 = Parameter(default=0.0, description="x of the point")
     y_0 = Parameter(default=0.0, description="y of the point")
 
+    # Without these, astropy would take the annotations of `evaluate` for units.
+    _return_units = None
+
+    @property
+    def input_units(self) -> dict[str, Any] | None:
+        """Both coordinates take the unit of ``x_0``."""
+        unit = self.x_0.input_unit
+        return None if unit is None else dict.fromkeys(self.inputs, unit)
+
     @staticmethod
     def evaluate(x: Any, y: Any, flux: Any, x_0: Any, y_0: Any) -> Any:
         """Refuse: only a PSF gives a point an image."""

@@ -11,9 +11,11 @@ from astropy.modeling.parameters import Parameter
 
 from .._types import Array
 from ..backends import get_backend
+from ..exceptions import DivergentMomentsError
 from ..imaging.psf import PSF, as_psf, model_center
 from ..imaging.sampler import Sampler, Sampling, check_sampling
-from .base import parameter_value
+from .base import DomainError, is_trial, parameter_value
+from .point_source import PointSource2D
 from .scene import Scene
 from .units import length_unit, output_unit, plain_copy
 
@@ -129,6 +131,8 @@ class PSFConvolved2D(Fittable2DModel):
     """
 
     _is_observed = True
+    _param_names: tuple[str, ...] = ()  # both as in GalaxyModel2D
+    _return_units = None
 
     def __init__(
         self,
@@ -193,7 +197,7 @@ class PSFConvolved2D(Fittable2DModel):
 
     def evaluate(self, x: Any, y: Any, *values: Any) -> Any:
         """The flux in pixels centred at these points."""
-        unit = None
+        unit, lenient = None, is_trial(values)
         if any(hasattr(value, "unit") for value in values):
             model = self.model
             model.parameters = [np.asarray(value).item() for value in values]
@@ -201,11 +205,17 @@ class PSFConvolved2D(Fittable2DModel):
             values = tuple(model.parameters)
         row = np.array([np.asarray(value).item() for value in values])
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
-        result = np.empty(x.size)
+        result = np.zeros(x.size)
+        if not (np.isfinite(x).all() and np.isfinite(y).all()):
+            raise ValueError("x and y must be finite")
         for members, corner, rows, columns in _lattices(x.ravel(), y.ravel()) if x.size else ():
             shape = int(rows.max()) + 1, int(columns.max()) + 1
             sampler = Sampler(shape, self._psf, self._sampling, corner)
-            result[members] = Scene(self._plain_model, sampler).image(row)[rows, columns]
+            try:
+                result[members] = Scene(self._plain_model, sampler).image(row)[rows, columns]
+            except (DomainError, DivergentMomentsError):
+                if not lenient:
+                    raise
         return result.reshape(x.shape) if unit is None else result.reshape(x.shape) << unit
 
     def bounding_box(self) -> Any:
@@ -216,7 +226,11 @@ class PSFConvolved2D(Fittable2DModel):
             else np.divide(self._psf.image.shape, self._psf.oversampling)
         )
         unit = u.pix if self.input_units else 1
-        box = self.model.bounding_box.bounding_box(order="C")
+        model = self.model
+        if isinstance(model, PointSource2D):
+            box = [(parameter_value(center),) * 2 for center in (model.y_0, model.x_0)]
+        else:
+            box = model.bounding_box.bounding_box(order="C")
         return tuple(
             (low - size / 2 * unit, high + size / 2 * unit)
             for (low, high), size in zip(box, (ny, nx), strict=True)

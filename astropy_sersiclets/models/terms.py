@@ -4,27 +4,24 @@ A term's image is linear in some of its parameters. Given the others, a `Placeme
 image for each linear parameter, and derivatives of their sum.
 """
 
-import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from astropy.modeling.core import CompoundModel, Model
-from astropy.modeling.functional_models import Const2D, Gaussian2D, Planar2D, Sersic2D
+from astropy.modeling.functional_models import Const2D, Planar2D
 from astropy.modeling.polynomial import PolynomialBase
 
 from .._limits import require_memory
 from .._types import Array
 from ..backends import Backend
 from ..backends.evaluation import Evaluation, is_defined
-from ..basis.geometry import axis_ratio, major_axis_angle
-from ..basis.sersic import SersicFamily
 from ..imaging.plan import Focus
 from ..imaging.sampler import Sampler
 from .base import GalaxyModel2D
+from .focus import center_indices, galaxy_focus, model_focus
 from .point_source import PointSource2D
-
-_CENTERS = (("x_0", "y_0"), ("x_mean", "y_mean"))
 
 
 class Placement(ABC):
@@ -79,19 +76,15 @@ class GalaxyTerm(Term):
         return is_defined(self.basis, values[self.nonlinear].tolist())
 
     def place(self, values: Array, sampler: Sampler, backend: Backend) -> Placement:
-        return _GalaxyPlacement(self, values[self.nonlinear].tolist(), sampler, backend)
+        return _GalaxyPlacement(self, self.model._defined(values), sampler, backend)
 
 
 class _GalaxyPlacement(Placement):
     def __init__(
         self, term: GalaxyTerm, values: list[float], sampler: Sampler, backend: Backend
     ) -> None:
-        basis = term.basis
-        x_0, y_0, beta, e1, e2, *shape = values
-        core, steepness = basis.family.resolution(tuple(shape))
-        ellipse = axis_ratio(e1, e2), major_axis_angle(e1, e2)
-        self.plan = sampler.plan(Focus(x_0, y_0, *ellipse, core * beta, steepness, basis.n_max))
-        self.evaluation = Evaluation(basis, values, self.plan.x, self.plan.y, backend)
+        self.plan = sampler.plan(galaxy_focus(term.basis, values))
+        self.evaluation = Evaluation(term.basis, values, self.plan.x, self.plan.y, backend)
 
     def design(self, out: Array) -> None:
         order = self.evaluation.basis.n_max
@@ -112,6 +105,21 @@ class _GalaxyPlacement(Placement):
         return self.evaluation.drift(amplitudes)
 
 
+def _leaves(model: Any, start: int = 0) -> Iterator[tuple[Model, slice]]:
+    """The simple models within a model, and where their parameters are."""
+    if isinstance(model, CompoundModel):
+        yield from _leaves(model.left, start)
+        yield from _leaves(model.right, start + len(model.left.param_names))
+    elif isinstance(model, Model):  # fix_inputs has a dict on its right
+        yield model, slice(start, start + len(model.param_names))
+
+
+def _is_image(model: Model) -> bool:
+    """photutils' PSF models, and our convolved ones, hold the PSF and the pixel already."""
+    modules = (base.__module__ for base in type(model).__mro__)
+    return hasattr(model, "_is_observed") or any(name.startswith("photutils.") for name in modules)
+
+
 class ForeignTerm(Term):
     """Any other 2-D astropy model; derivatives are finite differences."""
 
@@ -120,11 +128,7 @@ class ForeignTerm(Term):
             raise TypeError(f"{type(model).__name__} is not a model of an image, z(x, y)")
         self.model, self.names = model, model.param_names
         is_sky = isinstance(model, (Const2D, Planar2D, PolynomialBase))
-        # photutils' PSF models, and our convolved ones, already are images.
-        is_image = hasattr(model, "_is_observed") or any(
-            base.__module__.startswith("photutils.") for base in type(model).__mro__
-        )
-        self.is_observed = is_sky or is_image
+        self.is_observed = is_sky or any(_is_image(leaf) for leaf, _ in _leaves(model))
         linear = list(range(len(self.names))) if is_sky else self._scale_factor()
         self.linear = np.array(linear, int)
         self.nonlinear = np.array([i for i in range(len(self.names)) if i not in linear], int)
@@ -133,8 +137,9 @@ class ForeignTerm(Term):
         """The parameter that multiplies the whole model, in a list, if there is one."""
         values = self.model.parameters.copy()
         focus = self.focus(values)
-        steps = np.array([0.0, 1.0, -2.0, 5.0])
-        x, y = (steps, steps[::-1]) if focus is None else (focus.x + steps, focus.y + steps[::-1])
+        x, y = np.array([[0.01, 1.0, -2.0, 5.0], [0.02, -2.0, 1.0, 0.0]])
+        if focus is not None:
+            x, y = x + focus.x, y + focus.y
         for index, name in enumerate(self.names):
             if name.startswith(("amplitude", "flux")):
                 trials = np.tile(values, (2, 1))
@@ -144,36 +149,20 @@ class ForeignTerm(Term):
                     return [index]
         return []
 
+    def is_defined(self, values: Array) -> bool:
+        return all(
+            GalaxyTerm(leaf).is_defined(values[own])
+            for leaf, own in _leaves(self.model)
+            if isinstance(leaf, GalaxyModel2D)
+        )
+
     def sample(self, values: Array, x: Array, y: Array) -> Array:
         with np.errstate(all="ignore"):
             result = self.model.evaluate(x, y, *values[:, None])
         return np.broadcast_to(np.asarray(result, float), x.shape)
 
-    def center_indices(self) -> tuple[int, int] | None:
-        """Which parameters are the centre: the first pair so named, with or without a suffix."""
-        for x, y in _CENTERS:
-            for index, name in enumerate(self.names):
-                if name.startswith(x) and (partner := y + name[len(x) :]) in self.names:
-                    return index, self.names.index(partner)
-        return None
-
     def focus(self, values: Array) -> Focus | None:
-        if (center := self.center_indices()) is None:
-            return None
-        named = dict(zip(self.names, values.tolist(), strict=True))
-        x_0, y_0 = values[list(center)].tolist()
-        if isinstance(self.model, Sersic2D):
-            major, minor = named["r_eff"], named["r_eff"] * (1 - named["ellip"])
-            n = min(max(named["n"], 0.1), 20)
-        elif isinstance(self.model, Gaussian2D):
-            major, minor, n = named["x_stddev"], named["y_stddev"], 0.5
-        else:  # nothing is known of it, so allow for a cusp and for some flattening
-            return Focus(x_0, y_0, core=1e-3, order=6)
-        major, minor, theta = max(abs(major), 1e-9), max(abs(minor), 1e-9), named["theta"]
-        if minor > major:
-            major, minor, theta = minor, major, theta + math.pi / 2
-        core = SersicFamily(True).resolution((n,)).core * math.sqrt(major * minor) / 2**n
-        return Focus(x_0, y_0, minor / major, theta, core, 1 / n)
+        return model_focus(self.model, values)
 
     def place(self, values: Array, sampler: Sampler, backend: Backend) -> Placement:
         return _ForeignPlacement(self, values.copy(), sampler)
@@ -208,7 +197,7 @@ class _ForeignPlacement(Placement):
         self.term.fill(rows, self.sampler, out)
 
     def derivatives(self, amplitudes: Array, wanted: Array, out: Array) -> None:
-        values, center = self.values.copy(), self.term.center_indices() or ()
+        values, center = self.values.copy(), center_indices(self.term.names) or ()
         values[self.term.linear] = amplitudes[: self.term.linear.size]
         pair = np.empty((2, *out.shape[1:]))
         for index, image in zip(self.term.nonlinear[wanted], out, strict=True):

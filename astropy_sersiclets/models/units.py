@@ -4,6 +4,7 @@ from typing import Any
 
 from astropy import units as u
 from astropy.modeling.core import Model
+from astropy.modeling.parameters import Parameter
 
 from .._types import Array
 from .base import GalaxyModel2D
@@ -39,12 +40,31 @@ def plain_copy(model: Model, length: u.UnitBase | None, unit: u.UnitBase | None)
             **dict.fromkeys(leaf.inputs, x), **{leaf.outputs[0]: z}
         )
         bare = bare[0] if isinstance(bare, tuple) else bare
+        units = _units_for_data(leaf, length, unit)
         for name in leaf.param_names:
             parameter = getattr(leaf, name)
+            if parameter.unit is not None and name in units:
+                _convert_bounds(parameter, units[name])
             parameter._set_unit(None, force=True)
             parameter.internal_unit = None
             parameter.value = getattr(bare, name).value
     return model
+
+
+def _units_for_data(leaf: Model, length: u.UnitBase | None, unit: u.UnitBase | None) -> Any:
+    if not leaf._supports_unit_fitting:
+        return {}
+    units = leaf._parameter_units_for_data_units(
+        dict.fromkeys(leaf.inputs, length or u.one), {leaf.outputs[0]: unit or u.one}
+    )
+    return units[0] if isinstance(units, tuple) else units
+
+
+def _convert_bounds(parameter: Parameter, unit: u.UnitBase) -> None:
+    """Bounds are plain numbers in their parameter's unit, so they must change with it."""
+    parameter.bounds = tuple(
+        None if bound is None else parameter.unit.to(unit, bound) for bound in parameter.bounds
+    )
 
 
 def _summands(model: Model) -> list[Model]:
@@ -70,15 +90,12 @@ def write_values(
         return
     remaining = iter(values.tolist())
     for leaf in _summands(model):
-        units: Any = {}
-        if leaf._supports_unit_fitting:
-            units = leaf._parameter_units_for_data_units(
-                dict.fromkeys(leaf.inputs, length or u.one), {leaf.outputs[0]: unit or u.one}
-            )
-            units = units[0] if isinstance(units, tuple) else units
+        units = _units_for_data(leaf, length, unit)
         for name, value in zip(leaf.param_names, remaining, strict=False):
             parameter, target = getattr(leaf, name), units.get(name)
             if target is None or (parameter.unit is None and target in (u.one, u.rad)):
                 parameter.value = value
             else:
+                if parameter.unit is not None:
+                    _convert_bounds(parameter, target)
                 parameter.quantity = value * target
