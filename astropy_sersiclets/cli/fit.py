@@ -1,0 +1,81 @@
+"""``sersiclets fit``: one galaxy, from files to files."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from ..io._atomic import atomic_path, check_writable
+from ..pipeline.decompose import decompose
+from ..plotting import file_figure, plot_decomposition
+from .inputs import add_input_options, load_inputs
+from .options import add_fit_options, fit_options
+
+_SUFFIXES = re.compile(r"(\.(fits?|fts|npy|gz|bz2|fz))*(\[[^]]*\])?$", re.IGNORECASE)
+
+
+def stem(path: str | Path) -> str:
+    """A file's name without its folder, FITS suffixes and extension specifier."""
+    return _SUFFIXES.sub("", Path(path).name, count=1)
+
+
+def save_figure(figure: Any, path: Path, overwrite: bool) -> None:
+    """Write a picture whole or not at all."""
+    with atomic_path(path, overwrite) as scratch:
+        figure.savefig(scratch, dpi=100, format="png")
+
+
+def add_parser(commands: Any) -> None:
+    """Register the command."""
+    summary = "fit one galaxy; print its measurements, and write a FITS file and a PNG"
+    parser = commands.add_parser("fit", help=summary, description=summary)
+    add_input_options(parser)
+    parser.add_argument(
+        "--position",
+        nargs=2,
+        type=float,
+        metavar=("X", "Y"),
+        help="of the galaxy, counted from 0 (default: the source nearest the middle)",
+    )
+    parser.add_argument(
+        "--mask-neighbors",
+        action=argparse.BooleanOptionalAction,
+        help="mask detected neighbours (default: only if no mask is given)",
+    )
+    add_fit_options(parser, n_max="auto")
+    parser.add_argument(
+        "-o",
+        "--output",
+        help="the FITS file (default: IMAGE_fit.fits here); the PNG goes beside it",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Fit, report and write."""
+    image, psf = load_inputs(args, args.position)
+    output = check_writable(args.output or f"{stem(args.image)}_fit.fits", args.overwrite)
+    picture = check_writable(output.with_name(f"{stem(output)}.png"), args.overwrite)
+    if picture == output:
+        raise ValueError("--output names the FITS file; the PNG is written beside it")
+    given = [args.image, args.psf, args.error, args.variance, args.weight, args.mask, args.flags]
+    for name in [*given, args.segmentation]:
+        if isinstance(name, str) and Path(name.split("[")[0]).resolve() == output.resolve():
+            raise ValueError(f"{output} is one of the inputs; choose another --output")
+    result = decompose(
+        image,
+        psf=psf,
+        position=args.position,
+        mask_neighbors=args.mask_neighbors,
+        progress=not args.quiet,
+        **fit_options(args),
+    )
+    result.notes[:0] = image.meta["notes"]
+    result.write(output, overwrite=args.overwrite)
+    figure = plot_decomposition(result, file_figure(), Path(args.image).name)
+    save_figure(figure, picture, args.overwrite)
+    print(result)
+    print(f"Wrote {output} and {picture}")
+    return 0

@@ -1,0 +1,116 @@
+"""Raising the order of a fit one step at a time, and choosing among the steps."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._types import Array
+from .galaxy import Fit, Observation, fit_galaxy
+from .search import Stopping
+
+ORDER_RULES = ("bic", "gaussian")
+HIGHEST_AUTO_ORDER = 20
+# Orders that may pass without a better score; structure with m = 4 first shows at order 4.
+_PATIENCE = 3
+# A free basis' geometry means little, so it is not worth polishing; an anchored one's is.
+_FREE = Stopping(tolerance=1.0, maxiter=30, misfit_share=1e-3)
+_ANCHORED = Stopping(tolerance=0.01, misfit_share=1e-5)
+
+
+class Rung(NamedTuple):
+    """One order that was tried. Both scores are better when lower."""
+
+    n_max: int
+    n_parameters: int
+    chi2: float
+    bic: float
+    gaussian: float
+
+
+def gaussian_distance(residual: Array) -> float:
+    """The Kolmogorov-Smirnov distance of normalised residuals from a unit Gaussian."""
+    expected = ndtr(np.sort(residual))
+    below = np.arange(residual.size) / residual.size
+    return float(max((expected - below).max(), (below - expected).max() + 1 / residual.size))
+
+
+def score(fit: Fit, floor: float = 1e-300) -> Rung:
+    """A fit's row of the table of orders; misfits with a chi-square below the floor are ignored.
+
+    The BIC treats the noise's level as unknown, so a map that is off by a factor does not
+    change the choice.
+    """
+    size = fit.residual.size
+    bic = size * math.log((fit.chi2 + floor) / size) + fit.n_parameters * math.log(size)
+    order = fit.model._basis.n_max
+    return Rung(order, fit.n_parameters, fit.chi2, bic, gaussian_distance(fit.residual))
+
+
+def at_order(template: Any, n_max: int, geometry: Any = None) -> Any:
+    """The template's constraints at another order, with another model's nonlinear values."""
+    if not hasattr(template, "with_order"):
+        return template.copy()
+    model = template.with_order(n_max)
+    for name in model.param_names if n_max < template.n_max else ():
+        if tie := getattr(model, name).tied:
+            try:
+                tie(model)
+            except AttributeError:  # it reads a coefficient that this order lacks
+                getattr(model, name).tied = False
+    if geometry is not None:
+        values = model.parameters.copy()
+        values[model._nonlinear] = geometry.parameters[geometry._nonlinear]
+        model.parameters = values
+    return model
+
+
+def climb(
+    observation: Observation, template: Any, ground: Fit, sky: float, anchor: bool
+) -> Iterator[Fit]:
+    """Fits of order 1, 2, 3, ... with the sky held. Chi-square never rises from one to the next.
+
+    Each order starts from the one before, which it contains. That path can lead into a poor
+    local minimum, so even orders start again from the order-0 geometry as well.
+    """
+    stopping = _ANCHORED if anchor else _FREE
+
+    def attempt(order: int, start: Fit, level: float) -> Fit:
+        model = at_order(template, order, start.model)
+        return fit_galaxy(observation, model.anchored() if anchor else model, level, stopping)
+
+    last, order = ground, 0
+    while True:
+        order += 1
+        fits = [attempt(order, last, sky)]
+        if order % 2 == 0 and not anchor:
+            fits.append(attempt(order, ground, sky))
+        best = min(fits, key=lambda fit: fit.chi2)
+        if best.chi2 > last.chi2 and last.sky != sky:
+            # Too few modes yet to make up for what order 0 gained by bending the sky.
+            best = attempt(order, last, last.sky)
+        yield (last := best)
+
+
+def choose_order(
+    ground: Fit,
+    ladder: Iterator[Fit],
+    highest: int,
+    rule: str | None,
+    floor: float,
+    progress: Callable[[Rung], None],
+) -> tuple[Fit, list[Rung]]:
+    """The best fit by a rule, or without one the fit of the highest order; and all those tried."""
+    chosen, rungs = ground, [score(ground, floor)]
+    best = rungs[0]
+    while rungs[-1].n_max < highest:
+        fit = next(ladder)
+        rungs.append(rung := score(fit, floor))
+        progress(rung)
+        if rule is None or getattr(rung, rule) < getattr(best, rule):
+            chosen, best = fit, rung
+        elif rung.n_max - best.n_max > _PATIENCE - (best.n_max > 0):
+            break
+    return chosen, rungs

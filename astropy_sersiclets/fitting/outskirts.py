@@ -1,0 +1,77 @@
+"""The sky and the wings of a galaxy, which an expansion cannot be trusted to find.
+
+High modes mimic a sky inside the stamp and run wild outside it. A Sérsic profile is tame, but
+the bright centre sets its shape. So where one Sérsic profile does not describe the galaxy, a
+second is fitted to the faint light alone, and gives both the sky and the wings.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..imaging.noise import Noise
+from .galaxy import Fit, Observation, fit_galaxy
+from .search import Stopping
+
+# Radial modes must lower chi-square by this much for the Sérsic profile to be given up.
+_SIGNIFICANT_GAIN = 20.0
+_RADIAL_ORDER = 4
+# Light brighter than this many sigma, or than the half-light isophote, is weighted down.
+_BRIGHT = 3.0
+
+
+@dataclass(frozen=True)
+class Wings:
+    """An order-0 model and a sky. ``bright_level`` is None if they are the plain fit's."""
+
+    model: Any
+    sky: float
+    bright_level: float | None = None
+
+
+def faint_light_observation(observation: Observation, sersic: Any, level: float) -> Observation:
+    """The observation with errors that grow with the Sérsic model where it exceeds a level."""
+    weights = observation.noise.weights.reshape(observation.data.shape)
+    return replace(
+        observation, noise=Noise(weights / np.hypot(1, observation.image(sersic) / level))
+    )
+
+
+def half_light_isophote(image: Array) -> float:
+    """The brightness above which an image holds half its light."""
+    ordered = np.sort(image, axis=None)
+    growth = np.cumsum(np.maximum(ordered, 0))
+    return float(ordered[np.searchsorted(growth, growth[-1] / 2)])
+
+
+def _radial_gain(observation: Observation, sersic: Fit, sky: float | None) -> float:
+    """How far radial modes at the same geometry lower chi-square, in units of its mean."""
+    model = sersic.model.with_order(_RADIAL_ORDER)
+    radial = {f"c{l}_0" for l in range(_RADIAL_ORDER + 1)}
+    for name in model.param_names:
+        getattr(model, name).tied = False
+        getattr(model, name).fixed = name not in radial
+    problem = observation.problem(model, sky)
+    chi2 = problem.first_state().chi2
+    return (sersic.chi2 - chi2) / max(chi2 / problem.dof, 1e-300)
+
+
+def fit_wings(observation: Observation, sersic: Fit, sky: float | None) -> Wings:
+    """The wings, and the sky unless it is given, that go with expansions of this galaxy."""
+    plain = Wings(sersic.model, sersic.sky)
+    noise = observation.noise
+    if noise.n_used < 100 or sersic.model.c0_0.value <= 0:
+        return plain
+    if _radial_gain(observation, sersic, sky) < _SIGNIFICANT_GAIN:
+        return plain
+    sigma = 1 / np.median(noise.weights[noise.used])
+    level = min(_BRIGHT * sigma, half_light_isophote(observation.image(sersic.model)))
+    model = sersic.model.copy()
+    model.x_0.fixed = model.y_0.fixed = True
+    # Tame wings are no heavier than those that the whole galaxy suggests.
+    model.n.max = float(model.n.value)
+    faint = faint_light_observation(observation, sersic.model, level)
+    fit = fit_galaxy(faint, model, sky, Stopping(1e-2))
+    return Wings(model, fit.sky, level) if model.c0_0.value > 0 else plain

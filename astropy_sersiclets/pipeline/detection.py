@@ -1,0 +1,180 @@
+"""Finding the target in a stamp with photutils, and a first guess at its Sérsic profile."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from ..basis.geometry import ellipticity_from_moments, round_frame_matrix
+from .background import pixel_scatter, sky_level
+
+SMOOTHING = 1.2  # sigma in pixels
+_BROAD_SMOOTHING = 5.0
+_THRESHOLD = 3.0
+SIGNIFICANT_PEAK = 5.0
+_FIRST_INDEX = 2.0
+
+
+@dataclass
+class Detection:
+    """The sources of a stamp. ``smoothed`` has the sky taken off, and noise ``smoothed_scatter``."""
+
+    smoothed: Array
+    smoothed_scatter: float
+    sky: float
+    labels: Array  # 0 where there is no source
+    target: int  # its label; 0 if nothing was found
+    blank: Array  # usable pixels that belong to no source
+
+
+def smooth(image: Array, good: Array, width: float = SMOOTHING) -> Array:
+    """A Gaussian smoothing that takes bad pixels, and those beyond the edge, as 0."""
+    from scipy.ndimage import gaussian_filter
+
+    return gaussian_filter(np.where(good, image, 0.0), width, mode="constant", truncate=3)
+
+
+def _segments(smoothed: Array, threshold: float) -> Any:
+    from photutils.segmentation import detect_sources
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No sources were found")
+        return detect_sources(smoothed, threshold, n_pixels=3)
+
+
+def _has_second_peak(smoothed: Array, inside: Array, noise: Array | float) -> bool:
+    """Whether a segment is worth deblending, which is slow."""
+    from scipy.ndimage import maximum_filter, uniform_filter
+
+    peaks = inside & (smoothed == maximum_filter(smoothed, 3))
+    if np.count_nonzero(peaks) < 2:
+        return False
+    prominent = smoothed - uniform_filter(smoothed, 11) > 4 * noise
+    return np.count_nonzero(peaks & prominent) > 1
+
+
+def _nearest_label(labels: Array, x: float, y: float) -> tuple[int, float]:
+    if label := labels[round(y), round(x)]:
+        return int(label), 0.0
+    rows, columns = np.nonzero(labels)
+    distances = np.hypot(columns - x, rows - y)
+    nearest = distances.argmin()
+    return int(labels[rows[nearest], columns[nearest]]), float(distances[nearest])
+
+
+def _deblend(detection: Detection, x: float, y: float, is_given: bool) -> None:
+    """Split the target's segment, and choose the target again among the parts."""
+    from photutils.segmentation import SegmentationImage, deblend_sources
+    from scipy.ndimage import maximum_position, sum_labels
+
+    inside = detection.labels == detection.target
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about options and modes, which differ between versions
+        parts = deblend_sources(
+            detection.smoothed, SegmentationImage(inside.astype(np.int32)), n_pixels=5,
+            n_levels=24, contrast=2e-4, progress_bar=False,
+        )  # fmt: skip
+    if is_given:
+        choice = _nearest_label(parts.data, x, y)[0]
+    else:  # a clump that happens to lie in the middle should not win over its host
+        rows, columns = np.transpose(maximum_position(detection.smoothed, parts.data, parts.labels))
+        fluxes = sum_labels(detection.smoothed, parts.data, parts.labels)
+        choice = parts.labels[np.argmax(fluxes / ((columns - x) ** 2 + (rows - y) ** 2 + 4))]
+    offset = int(detection.labels.max())
+    detection.labels[inside] = parts.data[inside] + offset
+    detection.target = int(choice) + offset
+
+
+def _detect_at(
+    data: Array, good: Array, sky: float, scatter: float, width: float, x: float, y: float
+) -> tuple[Detection, float]:
+    """Significant sources after one smoothing, and the distance of the nearest from a point."""
+    smoothed = smooth(data - sky, good, width)
+    white = scatter / (2 * math.sqrt(math.pi) * width)
+    # Correlated noise smooths less than white; but a galaxy that fills the frame is no noise.
+    noise = min(max(sky_level(smoothed[good])[1], white), 2.5 * white)
+    noise = max(noise, 1e-5 * smoothed.max())  # for images without noise
+    detection = Detection(smoothed, noise, sky, np.zeros(data.shape, np.int32), 0, good)
+    if not smoothed.max() > SIGNIFICANT_PEAK * noise:
+        return detection, math.inf
+    if (segments := _segments(smoothed, _THRESHOLD * noise)) is None:
+        return detection, math.inf
+    significant = np.zeros(segments.data.max() + 1, bool)
+    significant[segments.data[smoothed > SIGNIFICANT_PEAK * noise]] = True
+    detection.labels = np.where(significant[segments.data], segments.data, 0)
+    detection.blank = good & (detection.labels == 0)
+    if not detection.labels.any():
+        return detection, math.inf
+    detection.target, distance = _nearest_label(detection.labels, x, y)
+    return detection, distance
+
+
+def detect(
+    data: Array, good: Array, position: tuple[float, float] | None, deblend: bool
+) -> Detection:
+    """Find the sources, and among them the one at a position or nearest the middle.
+
+    ``data`` must be finite everywhere.
+    """
+    ny, nx = data.shape
+    x, y = position or ((nx - 1) / 2, (ny - 1) / 2)
+    x, y = min(max(x, 0), nx - 1), min(max(y, 0), ny - 1)
+    sky, spread = sky_level(data[good])
+    scatter = np.fmin(pixel_scatter(data, good), spread or np.nan)
+    scatter = float(np.nan_to_num(scatter))
+    detection, distance = _detect_at(data, good, sky, scatter, SMOOTHING, x, y)
+    if distance > 3:  # perhaps the target is too diffuse to show at that scale
+        outside = detection.blank
+        broad, broad_distance = _detect_at(data, outside, sky, scatter, _BROAD_SMOOTHING, x, y)
+        if broad_distance == 0 or (broad.target and not detection.target):
+            own = outside & (broad.labels == broad.target)
+            detection.target = int(detection.labels.max()) + 1
+            detection.labels[own] = detection.target
+            detection.smoothed = np.where(own, broad.smoothed, detection.smoothed)
+            detection.blank = outside & ~own
+            return detection
+        if position is not None and distance > 6:
+            detection.target = 0
+    if deblend and detection.target:
+        inside = detection.labels == detection.target
+        if _has_second_peak(detection.smoothed, inside, detection.smoothed_scatter):
+            _deblend(detection, x, y, position is not None)
+    return detection
+
+
+def first_guess(
+    detection: Detection, position: tuple[float, float] | None, psf_sigma: float
+) -> dict[str, float]:
+    """Centre, ellipticity, index and circularised half-light ``radius`` from the moments."""
+    from photutils.segmentation import SegmentationImage, SourceCatalog
+
+    if not detection.target:
+        assert position is not None
+        x_0, y_0 = position
+        return {"x_0": x_0, "y_0": y_0, "e1": 0.0, "e2": 0.0, "n": 1.0, "radius": 2.0}
+    inside = detection.labels == detection.target
+    rows, columns = np.nonzero(inside)
+    light = detection.smoothed[inside]
+    catalog = SourceCatalog(detection.smoothed, SegmentationImage(inside.astype(np.int32)))
+    moments = np.reshape(catalog.moments, (4, 4))
+    moments = moments / moments[0, 0]
+    x, y = moments[0, 1], moments[1, 0]
+    xx, xy, yy = moments[0, 2] - x * x, moments[1, 1] - x * y, moments[2, 0] - y * y
+    x, y = x + columns.min(), y + rows.min()
+
+    blur = SMOOTHING**2 + psf_sigma**2
+    narrowest = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)
+    removed = min(blur, 0.5 * narrowest) - 0.05
+    e1, e2 = ellipticity_from_moments(xx - removed, xy, yy - removed)
+    squares = np.square(round_frame_matrix(e1, e2) @ (columns - x, rows - y)).sum(axis=0)
+    order = squares.argsort()
+    growth = np.cumsum(light[order])
+    square = squares[order[growth.searchsorted(growth[-1] / 2)]]
+    peak = light.argmax()
+    if 2 < squares[peak] < square:  # lopsided light has pulled the centroid off the nucleus
+        x, y = columns[peak], rows[peak]
+    radius = math.sqrt(max(square - 1.39 * blur, 0.15 * square, 0.25))
+    return {"x_0": x, "y_0": y, "e1": e1, "e2": e2, "n": _FIRST_INDEX, "radius": radius}

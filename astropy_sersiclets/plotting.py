@@ -1,0 +1,150 @@
+"""Pictures of a decomposition. matplotlib is imported only when one is drawn."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ._types import Array
+
+__all__: list[str] = []
+
+RESIDUAL_RANGE = 5.0
+
+
+def new_figure() -> Any:
+    """A figure that pyplot knows of, so that it shows in notebooks and with ``plt.show()``."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained")
+
+
+def file_figure() -> Any:
+    """A figure for saving, which needs no screen."""
+    from matplotlib.figure import Figure
+
+    return Figure(layout="constrained")
+
+
+def light_scale(result: Any) -> Any:
+    """A colour scale for sky-free images in units of the typical error: linear, then log."""
+    from matplotlib.colors import AsinhNorm
+
+    peak = max(float(result._galaxy_image[~result._stamp.mask].max() / typical_error(result)), 5.0)
+    return AsinhNorm(linear_width=max(2.0, 3e-4 * peak), vmin=-max(2.0, 3e-4 * peak), vmax=peak)
+
+
+def typical_error(result: Any) -> float:
+    """The median error of the pixels in use."""
+    return float(np.median(result._stamp.error[~result._stamp.mask]))
+
+
+def show_light(axes: Any, image: Array, scale: Any, title: str) -> Any:
+    """Draw an image on a scale from `light_scale`."""
+    axes.set_title(title, parse_math=False)
+    return axes.imshow(image, origin="lower", cmap="magma", norm=scale, interpolation="nearest")
+
+
+def show_residual(axes: Any, residual: Array, title: str) -> Any:
+    """Draw a residual in sigma, with masked pixels grey."""
+    from matplotlib import colormaps
+
+    axes.set_title(title, parse_math=False)
+    colors = colormaps["RdBu_r"].with_extremes(bad="0.6")
+    limits = {"vmin": -RESIDUAL_RANGE, "vmax": RESIDUAL_RANGE}
+    return axes.imshow(residual, origin="lower", cmap=colors, interpolation="nearest", **limits)
+
+
+def show_histograms(axes: Any, residuals: dict[str, Array]) -> None:
+    """Draw the distributions of normalised residuals against a unit Gaussian."""
+    edges = np.linspace(-6, 6, 61)
+    fewest = 1.0
+    for label, residual in residuals.items():
+        values = residual[np.isfinite(residual)]
+        density = np.histogram(values, edges)[0] / (values.size * (edges[1] - edges[0]))
+        axes.stairs(density, edges, label=label, linewidth=1.5)
+        fewest = min(fewest, 2 / values.size)
+    x = np.linspace(-6, 6, 200)
+    axes.plot(x, np.exp(-x * x / 2) / math.sqrt(2 * math.pi), "k--", lw=1, label="unit Gaussian")
+    axes.set(yscale="log", ylim=(fewest, 2), xlim=(-6, 6), xlabel="residual / σ", ylabel="density")
+    for text in axes.legend(loc="lower center", fontsize="small").get_texts():
+        text.set_parse_math(False)
+
+
+def _show_data(axes: Any, result: Any, scale: Any) -> Any:
+    stamp = result._stamp
+    image = (stamp.data - result._galaxy.sky) / typical_error(result)
+    shown = show_light(axes, image, scale, "Data")
+    if stamp.mask.any():
+        veil = np.ones((*image.shape, 4)) * (0.6, 0.6, 0.6, 0.55)
+        veil[..., 3] *= stamp.mask
+        axes.imshow(veil, origin="lower", interpolation="nearest")
+    axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
+    return shown
+
+
+def _light_bar(figure: Any, shown: Any, axes: Any) -> None:
+    ticks = [tick for tick in (0, *(10**n for n in range(1, 12))) if tick <= shown.norm.vmax]
+    ticks = [tick for tick in ticks if tick == 0 or tick >= shown.norm.linear_width]
+    bar = figure.colorbar(shown, ax=axes, label="above the sky / σ", ticks=ticks, format="%g")
+    bar.minorticks_off()
+
+
+def _residual_title(result: Any) -> str:
+    return f"Residual: χ²/pixel {result.chi2 / result.n_pixels:.3g}"
+
+
+def plot_decomposition(result: Any, figure: Any, title: str | None = None) -> Any:
+    """Data, model, residual and the residual's histogram."""
+    figure.set_size_inches(9.5, 8)
+    (data, model), (residual, histogram) = figure.subplots(2, 2)
+    scale = light_scale(result)
+    _light_bar(figure, _show_data(data, result, scale), data)
+    name = f"{type(result._galaxy.model).__name__}, order {result.n_max}"
+    shown = show_light(model, result._galaxy_image / typical_error(result), scale, name)
+    _light_bar(figure, shown, model)
+    shown = show_residual(residual, result.normalized_residual, _residual_title(result))
+    figure.colorbar(shown, ax=residual, label="residual / σ", extend="both")
+    show_histograms(histogram, {"residual": result.normalized_residual})
+    histogram.set_title(
+        "Flags: " + (", ".join(result.flags.explain()) or "none"), size="small", wrap=True
+    )
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def plot_side_by_side(results: dict[str, Any], figure: Any) -> Any:
+    """The data and the histograms in one column, then each fit's model over its residual."""
+    figure.set_size_inches(3.5 * len(results) + 4.3, 6.6)
+    top, bottom = figure.subplots(2, len(results) + 1)
+    last = list(results.values())[-1]
+    scale = light_scale(last)
+    _light_bar(figure, _show_data(top[0], last, scale), top[-1])
+    for (name, result), model, residual in zip(results.items(), top[1:], bottom[1:], strict=True):
+        show_light(model, result._galaxy_image / typical_error(result), scale, name)
+        shown = show_residual(residual, result.normalized_residual, _residual_title(result))
+    figure.colorbar(shown, ax=bottom[-1], label="residual / σ", extend="both")
+    show_histograms(bottom[0], {name: fit.normalized_residual for name, fit in results.items()})
+    return figure
+
+
+def plot_orders(result: Any, figure: Any) -> Any:
+    """Chi-square and the two scores against the order, with the chosen order marked."""
+    from matplotlib.ticker import MaxNLocator
+
+    figure.set_size_inches(11, 3.4)
+    table = result.orders
+    curves = {
+        "χ² per pixel": table["chi2"] / result.n_pixels,
+        "BIC above its minimum": table["bic"] - table["bic"].min(),
+        "distance from a unit Gaussian": table["gaussian"],
+    }
+    for axes, (label, values) in zip(figure.subplots(1, 3), curves.items(), strict=True):
+        axes.plot(table["n_max"], values, "o-")
+        axes.axvline(result.n_max, color="0.5", linestyle=":")
+        axes.set(xlabel="order", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if values.min() > 0 and values.max() > 10 * values.min():
+            axes.set_yscale("log")
+    return figure
