@@ -1,0 +1,124 @@
+"""Several fits of one image, side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..fitting.orders import gaussian_distance
+from ..plotting import new_figure, plot_side_by_side
+
+
+def _of_one_image(results: Mapping[str, Any]) -> dict[str, Any]:
+    """The results by name, once it is sure that their residuals can be compared."""
+    is_named = isinstance(results, Mapping) and len(results) > 0
+    if not is_named or not all(hasattr(fit, "normalized_residual") for fit in results.values()):
+        raise TypeError('results must name results of decompose, as in {"Sersic": result, ...}')
+    (first_name, first), *others = results.items()
+    for name, fit in others:
+        if not (
+            np.array_equal(fit.mask, first.mask)
+            and np.array_equal(fit.data[~fit.mask], first.data[~first.mask])
+        ):
+            raise ValueError(
+                f"{name!r} and {first_name!r} were fitted to different pixels; fit one image "
+                "with one mask, such as the first result's"
+            )
+        errors = (np.asarray(result.error)[~fit.mask] for result in (fit, first))
+        if not np.allclose(*errors, rtol=1e-6, atol=0):
+            raise ValueError(
+                f"{name!r} and {first_name!r} have different errors; fit both with one error, "
+                "such as the first result's"
+            )
+    return {str(name): fit for name, fit in results.items()}
+
+
+def compare_models(results: Mapping[str, Any]) -> Any:
+    """Tabulate how close each fit's normalised residuals are to a unit Gaussian.
+
+    A width above 1 shows a model that misses structure, and one below 1 a model that fits the
+    noise, provided that the errors are right and the pixels independent.
+
+    Parameters
+    ----------
+    results : dict of str to `~astropy_sersiclets.Decomposition`
+        Fits of one image, with the same error and mask.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        A row for each fit: ``name``, ``n_max``, ``n_parameters``, ``chi2``, ``chi2_per_pixel``,
+        ``bic`` (as in ``Decomposition.orders``; lower is better), and of the normalised
+        residuals the ``mean``, ``std`` and ``gaussian``, their Kolmogorov-Smirnov distance from
+        a unit Gaussian.
+    """
+    from astropy.table import QTable
+
+    rows = []
+    for name, fit in _of_one_image(results).items():
+        residual, orders = fit.normalized_residual[~fit.mask], fit.orders
+        rows.append(
+            {
+                "name": name,
+                "n_max": fit.n_max,
+                "n_parameters": fit.n_parameters,
+                "chi2": fit.chi2,
+                "chi2_per_pixel": fit.chi2 / fit.n_pixels,
+                "bic": orders["bic"][orders["n_max"] == fit.n_max][0],
+                "mean": residual.mean(),
+                "std": residual.std(),
+                "gaussian": gaussian_distance(residual),
+            }
+        )
+    table = QTable(rows)
+    formats = dict.fromkeys(("chi2_per_pixel", "mean", "std", "gaussian"), ".3f")
+    for column, form in (formats | {"chi2": ".1f", "bic": ".1f"}).items():
+        table[column].format = form
+    return table
+
+
+def plot_comparison(results: Mapping[str, Any], *, figure: Any = None) -> Any:
+    """Draw the data, each fit's model and residual, and the residuals' histograms.
+
+    Parameters
+    ----------
+    results : dict of str to `~astropy_sersiclets.Decomposition`
+        Fits of one image, with the same error and mask.
+    figure : `~matplotlib.figure.Figure`, optional
+        An empty figure to draw on; by default a new one.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+    """
+    return plot_side_by_side(_of_one_image(results), figure or new_figure())
+
+
+def plot_chi2_by_order(results: Mapping[str, Any], *, figure: Any = None) -> Any:
+    """Draw chi-square per pixel at every order that each fit passed through.
+
+    Parameters
+    ----------
+    results : dict of str to `~astropy_sersiclets.Decomposition`
+        Fits of one image, with the same error and mask.
+    figure : `~matplotlib.figure.Figure` or `~matplotlib.figure.SubFigure`, optional
+        An empty figure to draw on; by default a new one.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+    """
+    fits = _of_one_image(results)
+    figure = figure or new_figure()
+    axes = figure.subplots()
+    curves = [
+        axes.plot(fit.orders["n_max"], fit.orders["chi2"] / fit.n_pixels, ".-")[0]
+        for fit in fits.values()
+    ]
+    axes.axhline(1, color="k", linestyle=":", linewidth=1)
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel="order", ylabel="χ² per pixel", yscale="log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    for text in axes.legend(curves, list(fits), fontsize="small").get_texts():
+        text.set_parse_math(False)
+    return figure
