@@ -96,7 +96,7 @@ def highest_resolved_order(
     >>> highest_resolved_order(Sersic2D(r_eff=20.0, n=4.0), sampling="center")
     1
     """
-    if not isinstance(model, Sersic2D | GalaxyModel2D):
+    if not isinstance(model, (Sersic2D, GalaxyModel2D)):
         raise TypeError(
             "model must be a Sersic2D, such as result.sersic, or one of this package's galaxy "
             f"models, not {type(model).__name__}"
