@@ -236,7 +236,7 @@ def test_gain_from_the_primary_header(cards, gain, read_noise, tmp_path):
         ("[1]", {"flags": "[ZERO]", "bad_bits": "SAT"}, "unknown flag 'SAT'"),
         ("[1]", {"segmentation": "[ZERO]"}, "no segments"),
         ("[1]", {"segmentation": "[ZERO]", "segment": 3}, "no segment 3"),
-        ("[1]", {"position": (10, 37)}, "off the image"),
+        ("[1]", {"position": (10, 37)}, "off the 40 x 36 image"),
         ("[ZERO]", {"weight": "[2]"}, "--weight-type absolute"),
     ],
 )

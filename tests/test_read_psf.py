@@ -122,6 +122,8 @@ def test_psf_options_of_the_commands(tmp_path):
 
     assert psf() is None
     shifted = save_plain(tmp_path / "star.fits", gaussian(25, center=12.6))
+    with pytest.warns(InputWarning, match="--recenter-psf"):
+        psf("--psf", shifted)
     centered = psf("--psf", shifted, "--recenter-psf", "--oversampling", "2")
     assert centered.oversampling == 2
     np.testing.assert_allclose(centered.image, gaussian(25), atol=1e-4)

@@ -4,8 +4,10 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from astropy_sersiclets.io.images import WEIGHT_TYPES, pixel_position, read_image
-from astropy_sersiclets.io.psfs import read_psf
+from astropy_sersiclets.io.images import WEIGHT_TYPES, read_image
+from astropy_sersiclets.io.psfs import load_psf
+from astropy_sersiclets.pipeline.inputs import as_frame
+from astropy_sersiclets.pipeline.prepare import pixel_position
 
 if TYPE_CHECKING:
     from astropy.nddata import CCDData
@@ -96,18 +98,14 @@ def load_inputs(args: argparse.Namespace, position: Any = None) -> tuple["CCDDat
     """
     if args.psf is None and (args.oversampling is not None or args.recenter_psf):
         raise ValueError("--oversampling and --recenter-psf need a PSF; give --psf")
-    psf: Any = None
+    psf, notes = None, list[str]()
     if args.psf is not None:
-        psf = read_psf(args.psf, oversampling=args.oversampling, recenter=args.recenter_psf)
+        psf = load_psf(args.psf, args.oversampling, args.recenter_psf, notes)
     options = {name: getattr(args, name) for name in _IMAGE_OPTIONS}
     image = read_image(args.image, segment=args.segment, position=position, **options)
-    if psf is not None:
-        kind = "a PSFEx model that varies, " if callable(psf) else ""
-        image.meta["notes"].append(
-            f"PSF from {Path(args.psf).name}: {kind}oversampling {psf.oversampling}."
-        )
-        if callable(psf) and position is not None:
-            psf = psf(*pixel_position(position, image.wcs, image.shape))
+    image.meta["notes"] += notes
+    if callable(psf) and (target := pixel_position(position, as_frame(image))):
+        psf = psf(*target)
     return image, psf
 
 

@@ -16,6 +16,8 @@ from astropy_sersiclets.exceptions import InputWarning
 from astropy_sersiclets.io import _layout, _masks, _noise
 from astropy_sersiclets.io._calibration import find_gain, find_zeropoint
 from astropy_sersiclets.io._files import FileName, Plane, list_planes, open_file
+from astropy_sersiclets.pipeline.inputs import Frame
+from astropy_sersiclets.pipeline.prepare import pixel_position
 
 if TYPE_CHECKING:
     from astropy.nddata import CCDData
@@ -114,7 +116,7 @@ def read_image(
 
     with ExitStack() as stack:
         reading = _Reading(path, stack)
-        target = None if segment == "all" else pixel_position(position, reading.wcs, reading.shape)
+        target = None if segment == "all" else reading.target(position)
         reading.add_masks(mask, flags, invert_mask, bad_bits, target)
         if segmentation is not None:
             reading.add_segmentation(segmentation, segment, target)
@@ -130,23 +132,6 @@ def read_image(
         unit=reading.unit or u.dimensionless_unscaled,
         meta=reading.meta,
     )
-
-
-def pixel_position(position: Any, wcs: Any, shape: tuple[int, ...]) -> tuple[float, float]:
-    """``position`` as 0-based (x, y) on the image; the middle for None."""
-    if position is None:
-        return (shape[1] - 1) / 2, (shape[0] - 1) / 2
-    if hasattr(position, "frame"):
-        if wcs is None:
-            raise ValueError("the image has no celestial WCS; give the position in pixels")
-        position = wcs.world_to_pixel(position)
-    x, y = (float(coordinate) for coordinate in position)
-    if not (-0.5 <= x < shape[1] - 0.5 and -0.5 <= y < shape[0] - 0.5):
-        raise ValueError(
-            f"the position ({x:.1f}, {y:.1f}) is off the image of {shape[1]} x {shape[0]} pixels; "
-            "give x, then y, counted from 0"
-        )
-    return x, y
 
 
 class _Reading:
@@ -189,6 +174,11 @@ class _Reading:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # non-standard cards
             return type(header)([*header.cards, *self.file.hdus[0].header.cards])
+
+    def target(self, position: Any) -> tuple[float, float]:
+        """The target's (x, y): the position, or else the middle."""
+        middle = (self.shape[1] - 1) / 2, (self.shape[0] - 1) / 2
+        return pixel_position(position, Frame(self.data, wcs=self.wcs)) or middle
 
     def _open(self, name: FileName, roles: Collection[str]) -> Plane:
         if isinstance(name, str) and name.startswith("[") and name.endswith("]"):

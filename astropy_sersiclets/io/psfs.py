@@ -26,6 +26,7 @@ from astropy_sersiclets.io._files import (
     open_file,
     read_hdu_data,
 )
+from astropy_sersiclets.pipeline.input_checks import check_psf
 
 __all__ = ["read_psf"]
 
@@ -51,20 +52,38 @@ def read_psf(
     `~astropy_sersiclets.PSF` or callable
         For a PSFEx model that varies, a picklable function of the 0-based position,
         ``psf(x, y)``, which returns the `~astropy_sersiclets.PSF` there.
+
+    Warns
+    -----
+    InputWarning
+        If a PSF image is off centre, or has sky left in.
     """
+    return load_psf(path, oversampling, recenter, [])
+
+
+def load_psf(
+    path: FileName, oversampling: int | None, recenter: bool, notes: list[str]
+) -> PSF | Callable[[float, float], PSF]:
+    """`read_psf`, with what it found added to ``notes``."""
     with open_file(path) as file:
         table = _psfex_table(file)
         if table is None:
             plane = _psf_plane(file)
             if oversampling is None:
                 oversampling = _header_oversampling(plane)
-            return PSF(plane.read(), oversampling=oversampling, recenter=recenter)
+            psf = PSF(plane.read(), oversampling=oversampling, recenter=recenter)
+            notes.append(f"PSF from {plane}: oversampling {psf.oversampling}.")
+            # decompose takes a ready-made PSF on trust.
+            if doubt := check_psf(psf.image, psf.oversampling):
+                notes.append(f"Warning: {doubt}.")
+            return psf
         model = _read_psfex(table, file.path.name, recenter)
     if oversampling not in (None, model.oversampling):
         raise ValueError(
             f"{file.path.name} is a PSFEx model, which gives its own sampling; "
             "leave out oversampling (--oversampling)"
         )
+    notes.append(f"PSF from {file.path.name}: a PSFEx model, oversampling {model.oversampling}.")
     return model if len(model.basis) > 1 else model(0, 0)
 
 
