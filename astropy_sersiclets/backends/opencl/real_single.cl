@@ -1,6 +1,6 @@
 // The type `real` from single-precision arithmetic alone. real_double.cl has the same functions.
 //
-// A bare float will not do. High orders are nearly degenerate on a stamp, so a fit cancels seven
+// A bare float will not do. High orders are nearly degenerate on a stamp, so a fit may cancel six
 // digits between modes, and the modes and moments of heavy wings leave the range of a float.
 // A real is therefore (high + low) * 2**scale, with 1 <= |high| < 2: some 14 digits, at any size.
 // Buffers hold the bits of IEEE doubles, so the host treats both builds alike.

@@ -38,16 +38,17 @@ kernel void orthonormalize(global const int *first_node, global const stored *ru
 
     // The polynomials are carried times the root of the weight, relative to its peak.
     real peak = from_int(INT_MIN);
+    real step = tabulated ? from_int(1) : load(rules[ENVELOPE_SIZE + 1]);
+    real half_log_step = halve(logarithm(step));
     for (int i = item; i < n_nodes; i += GROUP_SIZE) {
         real t, log_root_weight;
         if (tabulated) {
             t = load(rules[2 * i]);
             log_root_weight = halve(load(rules[2 * i + 1]));
         } else {
-            real step = load(rules[ENVELOPE_SIZE + 1]);
             t = add(load(rules[ENVELOPE_SIZE]), mul(step, from_int(i)));
             real fall = mul(envelope_depth(rules), inner_exponential(rules, t));
-            log_root_weight = sub(add(t, halve(logarithm(step))), fall);
+            log_root_weight = sub(add(t, half_log_step), fall);
         }
         real log_lowest = add(log_root_weight, mul(from_int(m), t));
         rho[i] = exponential(t);

@@ -86,7 +86,7 @@ class Runtime:
         if self._events is not None:
             self._events.append((kind, event))
 
-    def buffer(self, name: str, n_bytes: int = 1) -> Any:
+    def buffer(self, name: str, n_bytes: int = 0) -> Any:
         """The buffer of this name, replaced only if it is too small."""
         if name not in self._buffers or self._buffers[name].size < n_bytes:
             self._buffers.pop(name, None)
