@@ -11,6 +11,7 @@ from .flags import Flags
 from .imaging.noise_estimates import correlation_from_kernel, error_from_gain, measure_correlation
 from .imaging.psf import PSF
 from .io import read_image, read_psf, read_sources
+from .io.catalog_file import read_catalog, write_catalog
 from .models.base import GalaxyModel2D
 from .models.custom import ProfileExpansion2D
 from .models.expansion import Expansion2D
@@ -25,12 +26,17 @@ from .models.sersiclets import (
     SmoothSersiclet2D,
 )
 from .models.third_order import ThirdOrderExpansion2D, ThirdOrderProfile2D
+from .pipeline.bands.band import Band
+from .pipeline.bands.decompose import MultiBandDecomposition, decompose_bands
 from .pipeline.decompose import decompose
 from .pipeline.decomposition import Decomposition
+from .pipeline.survey.catalog import decompose_sources
+from .pipeline.survey.products import FieldImages, field_images, plot_sources, source_model
 
 __all__ = [
     "PSF",
     "BackendError",
+    "Band",
     "CartesianShapelet2D",
     "ConvergenceWarning",
     "DeVaucouleurlet2D",
@@ -38,11 +44,13 @@ __all__ = [
     "Disclet2D",
     "DivergentMomentsError",
     "Expansion2D",
+    "FieldImages",
     "Flags",
     "GalaxyModel2D",
     "InputWarning",
     "LinearSimplexFitter",
     "LogPosterior",
+    "MultiBandDecomposition",
     "PSFConvolved2D",
     "PointSource2D",
     "PolarShapelet2D",
@@ -56,10 +64,17 @@ __all__ = [
     "__version__",
     "correlation_from_kernel",
     "decompose",
+    "decompose_bands",
+    "decompose_sources",
     "error_from_gain",
+    "field_images",
     "measure_correlation",
+    "plot_sources",
+    "read_catalog",
     "read_image",
     "read_psf",
     "read_sources",
     "render_image",
+    "source_model",
+    "write_catalog",
 ]

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._version import __version__
 from ..exceptions import BackendError
-from . import demo, devices, fit, paper
+from . import catalog, demo, devices, fit, paper
 
 __all__ = ["main"]
 
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    for command in (demo, fit, paper, devices):
+    for command in (demo, fit, catalog, paper, devices):
         command.add_parser(commands)
     args = parser.parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):  # a name need not fit the terminal's encoding

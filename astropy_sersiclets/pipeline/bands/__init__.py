@@ -1,0 +1,1 @@
+"""One galaxy in several bands or exposures."""

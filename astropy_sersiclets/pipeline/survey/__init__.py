@@ -1,0 +1,1 @@
+"""From a whole image to a table with one row a source."""
