@@ -16,7 +16,7 @@ HIGHEST_AUTO_ORDER = 20
 # Orders that may pass without a better score; structure with m = 4 first shows at order 4.
 _PATIENCE = 3
 # A free basis' geometry means little, so it is not worth polishing; an anchored one's is.
-_FREE = Stopping(tolerance=1.0, maxiter=30, misfit_share=1e-3)
+_FREE = Stopping(tolerance=3.0, maxiter=30, misfit_share=2e-3)
 _ANCHORED = Stopping(tolerance=0.01, misfit_share=1e-5)
 
 
@@ -68,29 +68,32 @@ def at_order(template: Any, n_max: int, geometry: Any = None) -> Any:
 
 
 def climb(
-    observation: Observation, template: Any, ground: Fit, sky: float, anchor: bool
+    observation: Observation, template: Any, ground: Fit, restart: Any, sky: float, anchor: bool
 ) -> Iterator[Fit]:
     """Fits of order 1, 2, 3, ... with the sky held. Chi-square never rises from one to the next.
 
     Each order starts from the one before, which it contains. That path can lead into a poor
-    local minimum, so even orders start again from the order-0 geometry as well.
+    local minimum, so even orders that fit more than noise also start afresh, from the geometry
+    of ``restart``.
     """
     stopping = _ANCHORED if anchor else _FREE
 
-    def attempt(order: int, start: Fit, level: float) -> Fit:
-        model = at_order(template, order, start.model)
+    def attempt(order: int, start: Any, level: float) -> Fit:
+        model = at_order(template, order, start)
         return fit_galaxy(observation, model.anchored() if anchor else model, level, stopping)
 
     last, order = ground, 0
     while True:
         order += 1
-        fits = [attempt(order, last, sky)]
-        if order % 2 == 0 and not anchor:
-            fits.append(attempt(order, ground, sky))
+        fits = [attempt(order, last.model, sky)]
+        new_modes = fits[0].n_parameters - last.n_parameters
+        finds_structure = last.chi2 - fits[0].chi2 > 3 * new_modes * last.chi2 / last.residual.size
+        if order % 2 == 0 and (finds_structure or fits[0].lost_rank > 0.5) and not anchor:
+            fits.append(attempt(order, restart, sky))
         best = min(fits, key=lambda fit: fit.chi2)
         if best.chi2 > last.chi2 and last.sky != sky:
             # Too few modes yet to make up for what order 0 gained by bending the sky.
-            best = attempt(order, last, last.sky)
+            best = attempt(order, last.model, last.sky)
         yield (last := best)
 
 

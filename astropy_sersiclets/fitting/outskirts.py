@@ -19,7 +19,9 @@ from .search import Stopping
 _SIGNIFICANT_GAIN = 20.0
 _RADIAL_ORDER = 4
 # Light brighter than this many sigma, or than the half-light isophote, is weighted down.
-_BRIGHT = 3.0
+_BRIGHT = 1.0
+_NEAR = 11  # pixels across which the data's brightness is judged
+_INDEX_RANGE = (0.3, 6.0)
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,28 @@ class Wings:
     bright_level: float | None = None
 
 
-def faint_light_observation(observation: Observation, sersic: Any, level: float) -> Observation:
-    """The observation with errors that grow with the Sérsic model where it exceeds a level."""
-    weights = observation.noise.weights.reshape(observation.data.shape)
-    return replace(
-        observation, noise=Noise(weights / np.hypot(1, observation.image(sersic) / level))
+def _surroundings(data: Array, used: Array) -> Array:
+    """The mean near each pixel, without the pixel itself, whose noise must not set its weight."""
+    from scipy.ndimage import uniform_filter
+
+    sums, counts = (
+        _NEAR**2 * uniform_filter(image, _NEAR) - 9 * uniform_filter(image, 3)
+        for image in (np.where(used, data, 0.0), used.astype(float))
     )
+    return np.where(counts > 0.5, sums / np.maximum(counts, 0.5), data)
+
+
+def faint_light_observation(observation: Observation, sersic: Any, level: float) -> Observation:
+    """The observation with errors that grow wherever data or model rise above the darkest part."""
+    weights = observation.noise.weights.reshape(observation.data.shape)
+    used, image = weights > 0, observation.image(sersic)
+    near = _surroundings(observation.data, used)[used]
+    # The 5th percentile of a mean of white noise lies this far below the sky.
+    dark = np.percentile(near, 5) + 1.645 / (_NEAR * np.median(weights[used]))
+    faint = np.zeros(weights.shape)
+    brightness = np.maximum(near - dark, image[used] - image[used].min())
+    faint[used] = weights[used] / np.hypot(1, brightness / level)
+    return replace(observation, noise=Noise(faint))
 
 
 def half_light_isophote(image: Array) -> float:
@@ -71,7 +89,13 @@ def fit_wings(observation: Observation, sersic: Fit, sky: float | None) -> Wings
     model = sersic.model.copy()
     model.x_0.fixed = model.y_0.fixed = True
     # Tame wings are no heavier than those that the whole galaxy suggests.
-    model.n.max = float(model.n.value)
+    index = float(model.n.value)
+    if index > _INDEX_RANGE[1] and not (model.n.fixed or model.beta.fixed):
+        # Such a fit has mostly run away with a nucleus, and its size is no place to start.
+        radius = min(model.half_light_radius, max(observation.data.shape) / 4)
+        model.n = index = _INDEX_RANGE[1]
+        model.beta = radius / model._basis.family.flux_radius((index,), 0.5)
+    model.n.bounds = (min(index, _INDEX_RANGE[0]), index)
     faint = faint_light_observation(observation, sersic.model, level)
     fit = fit_galaxy(faint, model, sky, Stopping(1e-2))
     return Wings(model, fit.sky, level) if model.c0_0.value > 0 else plain

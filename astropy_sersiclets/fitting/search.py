@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._types import Array
 from .problem import Slope
@@ -68,6 +69,9 @@ def _ball_step(descent: Array, curvature: Array, radius: float) -> Array:
 
 def _box_step(descent: Array, curvature: Array, radius: float, low: Array, high: Array) -> Array:
     """The same, with each component between ``low`` and ``high``."""
+    _, step, failed = lapack.dposv(curvature, descent)
+    if not failed and step @ step <= radius**2 and ((step > low) & (step < high)).all():
+        return step
     step = np.zeros(descent.size)
     free = ~(((low >= 0) & (descent <= 0)) | ((high <= 0) & (descent >= 0)))
     while free.any():
@@ -110,6 +114,7 @@ def gauss_newton(problem: Searchable, stopping: Stopping) -> Outcome:
         return Outcome(state, True, 0)
     radius, extra, use_extra = 1.0, np.zeros((state.point.size,) * 2), False
     last: tuple[Array, Array] | None = None
+    last_gain = 0.0
     maxiter = 100 if stopping.maxiter is None else stopping.maxiter
     for iteration in range(maxiter):
         descent, curvature, scale = problem.slope(state)
@@ -126,6 +131,7 @@ def gauss_newton(problem: Searchable, stopping: Stopping) -> Outcome:
             predicted = extra_gain if use_extra else plain_gain
             if not predicted > threshold or length < 1e-11:
                 return Outcome(state, True, iteration)
+            is_whole = length < 0.9 * radius
             state.release()
             trial = problem.evaluate(np.clip(state.point + step, box.lower, box.upper))
             gain = -np.inf if trial is None else state.objective - trial.objective
@@ -139,6 +145,12 @@ def gauss_newton(problem: Searchable, stopping: Stopping) -> Outcome:
                 break
             del trial  # its design is large
         state, last = trial, (trial.point - state.point, descent)
+        # After a whole step, two guesses at what is left can spare the next derivatives: from
+        # how fast the gains shrink, and from how far this one missed its forecast.
+        left = gain * max(gain / (last_gain or gain), (1 - gain / predicted) ** 2)
+        if is_whole and left < threshold and gain < 1000 * threshold:
+            return Outcome(state, True, iteration + 1)
+        last_gain = gain
     return Outcome(state, False, maxiter)
 
 

@@ -33,24 +33,31 @@ class PaddedGrid:
         self.left = origin[0] - (psf_nx - 1) / (2 * k)
         self.bottom = origin[1] - (psf_ny - 1) / (2 * k)
         self.points = flat_grid(self.left + np.arange(nx) / k, self.bottom + np.arange(ny) / k)
-        self.fft_shape = next_fast_len(ny), next_fast_len(nx, real=True)
+        self.fft_shape = next_fast_len(ny, real=True), next_fast_len(nx, real=True)
         self.spectrum = psf._spectrum(self.fft_shape)
 
     def convolve(self, samples: Array, out: Array) -> None:
         """Write the pixels ``out[image, y, x]`` that the PSF makes of these samples."""
-        from scipy import fft
-
         (ny, nx), (fft_ny, fft_nx), k = self.shape, self.fft_shape, self.k
         rows = slice(self.psf_shape[0] - 1, ny, k)
         columns = slice(self.psf_shape[1] - 1, nx, k)
-        batch = max(_CACHE_BYTES // (16 * fft_ny * fft_nx), 1)
+        batch = min(max(_CACHE_BYTES // (16 * fft_ny * fft_nx), 1), len(samples))
+        # One axis at a time and in place, so that no padding or unwanted row is transformed.
+        padded_rows, pixel_rows = (
+            np.zeros((batch, ny, fft_nx)),
+            np.empty((batch, out.shape[1], fft_nx)),
+        )
+        buffer = np.empty((batch, *self.spectrum.shape), complex)
         for first in range(0, len(samples), batch):
-            # One axis at a time, so that padding and unwanted rows are never transformed.
-            spectra = fft.rfft(samples[first : first + batch], fft_nx)
-            spectra = fft.fft(spectra, fft_ny, axis=1, overwrite_x=True)
+            size = min(batch, len(samples) - first)
+            padded, spectra, pixels = padded_rows[:size], buffer[:size], pixel_rows[:size]
+            padded[..., :nx], spectra[:, ny:] = samples[first : first + size], 0
+            np.fft.rfft(padded, out=spectra[:, :ny])
+            np.fft.fft(spectra, axis=1, out=spectra)
             spectra *= self.spectrum
-            spectra = fft.ifft(spectra, axis=1, overwrite_x=True)[:, rows]
-            out[first : first + batch] = fft.irfft(spectra, fft_nx)[..., columns]
+            np.fft.ifft(spectra, axis=1, out=spectra)
+            np.fft.irfft(spectra[:, rows], fft_nx, out=pixels)
+            out[first : first + size] = pixels[..., columns]
 
     def add_nodes(self, nodes: Array, values: Array, offset: int, samples: Array) -> None:
         """Add weighted ``values[:, offset:]`` at nodes (in samples), low-passed, to the samples."""
@@ -69,9 +76,9 @@ class PaddedGrid:
             fine = np.zeros((fine_ny, fine_nx, len(part)))
             spread_nodes(nodes, part, offset, *corner, fine)
             coarse = (along_y @ fine.reshape(fine_ny, -1)).reshape(-1, fine_nx, len(part))
-            coarse = np.ascontiguousarray(coarse.transpose(2, 0, 1)).reshape(-1, fine_nx)
+            by_image = np.ascontiguousarray(coarse.transpose(2, 0, 1)).reshape(-1, fine_nx)
             target = samples[first : first + batch, rows, columns]
-            target += (coarse @ along_x.T).reshape(target.shape)
+            target += (by_image @ along_x.T).reshape(target.shape)
 
     @property
     def limits(self) -> Array:

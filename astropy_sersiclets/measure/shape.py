@@ -38,12 +38,20 @@ class Shape:
     def __init__(self, light: Light) -> None:
         self.light, galaxy = light, light.galaxy
         psf = galaxy.observation.sampler.psf
-        self.width = max(ground_radius(galaxy.sersic, 0.5), 0.7 if psf is None else 0.4 * psf.fwhm)
         self.x, self.y, self.areas, self.step = light.quadrature(galaxy.model)
         values, self._respond = light.sample(self.x, self.y)
         self.masses = values * self.areas
         self.is_balanced = True
-        self.ellipse = self._balanced() if galaxy.order else Ellipse.of(galaxy.model)
+        self._set_ellipse(Ellipse.of(galaxy.sersic if galaxy.order else galaxy.model))
+        size = np.nan_to_num(self.circular_radius(0.5), nan=ground_radius(light.wings, 0.5))
+        self.width = max(float(size), 0.7 if psf is None else 0.4 * psf.fwhm)
+        if galaxy.order:
+            self._set_ellipse(self._balanced())
+
+    def _set_ellipse(self, ellipse: Ellipse) -> None:
+        self.ellipse = ellipse
+        self._log_radii = np.log(np.maximum(np.hypot(*ellipse.offsets(self.x, self.y)), 1e-12))
+        self.__dict__.pop("_growth", None)
 
     def _imbalance(self, values: Array, points: Array | slice = slice(None)) -> Array:
         terms = _balance_terms(Ellipse(*values), self.width, self.x[points], self.y[points])
@@ -59,7 +67,7 @@ class Shape:
 
     def _balanced(self) -> Ellipse:
         """Newton's method from the Sérsic fit's ellipse, which also serves if it fails."""
-        start = Ellipse.of(self.light.galaxy.sersic)
+        start = self.ellipse
         near = np.flatnonzero(np.hypot(*start.offsets(self.x, self.y)) < 10 * self.width)
         values, scale = np.array(start), np.array([self.width, self.width, 1, 1])
         for _ in range(30):
@@ -98,10 +106,6 @@ class Shape:
         _, _, e1, e2 = self.ellipse
         response = np.array([-e2, e1]) @ self.ellipse_responses[2:]
         return Estimate(major_axis_angle(e1, e2), response / max(2 * (e1 * e1 + e2 * e2), 1e-300))
-
-    @cached_property
-    def _log_radii(self) -> Array:
-        return np.log(np.maximum(np.hypot(*self.ellipse.offsets(self.x, self.y)), 1e-12))
 
     @cached_property
     def _growth(self) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -25,9 +26,14 @@ from .recipe import Recipe, solve
 __all__ = ["decompose"]
 
 
+@cache
+def _default_model(kind: Any) -> GalaxyModel2D:
+    return kind()
+
+
 def _template(model: Any, unit: u.UnitBase | None) -> GalaxyModel2D:
     if isinstance(model, type) and issubclass(model, GalaxyModel2D):
-        return model()  # type: ignore[call-arg]
+        return _default_model(model)
     if not isinstance(model, GalaxyModel2D):
         raise TypeError(
             "model must be one of this package's galaxy models, such as SmoothSersiclet2D, as a "

@@ -92,14 +92,14 @@ def _mask_neighbors(stamp: Stamp, detection: Detection, guess: Guess, sky: float
     observation = Observation(stamp.data, trial.noise(), stamp.sampler())
     level = detection.sky if sky is None else sky
     fit = fit_galaxy(observation, sersic_from_guess(guess), level, Stopping(1.0, 15, 1e-3))
-    image, model = observation.image(fit.model), fit.model
-    residual = np.where(good, stamp.data - level - image, 0.0)
-    fwhm = max(resolution(observation.sampler), 2.5)
-    neighbors = find_neighbors(detection, residual, good, model, image, fwhm)
+    model = fit.model
+    neighbors = find_neighbors(detection, good, model, max(resolution(observation.sampler), 2.5))
     stamp.mask = stamp.mask | neighbors.mask
-    if neighbors.count:
+    if neighbors.n_sources:
         count = np.count_nonzero(neighbors.mask & good)
-        stamp.notes.append(f"Masked {neighbors.count} detected neighbour(s), in {count} pixels.")
+        stamp.notes.append(
+            f"Masked {neighbors.n_sources} detected neighbour(s), in {count} pixels."
+        )
     if not fit.at_bounds:
         guess.update(
             {name: float(getattr(model, name).value) for name in guess if name != "radius"}

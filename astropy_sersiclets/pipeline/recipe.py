@@ -120,7 +120,8 @@ def solve(
         wings = fit_wings(observation, sersic, recipe.sky)
         signal = observation.noise.whiten(observation.image(sersic.model).reshape(1, -1))[0]
         floor += _RENDERING_ERROR**2 * (signal @ signal) * observation.noise.n_used / 10
-    ladder = climb(observation, recipe.template, ground, wings.sky, recipe.anchor)
+    restart = wings.model if ground is sersic else ground.model
+    ladder = climb(observation, recipe.template, ground, restart, wings.sky, recipe.anchor)
     rule = recipe.rule if recipe.n_max is None else None
     fit, rungs = choose_order(ground, ladder, highest, rule, floor, progress)
 
