@@ -108,6 +108,8 @@ def plot_chi2_by_order(results: Mapping[str, Any], *, figure: Any = None) -> Any
     -------
     `~matplotlib.figure.Figure`
     """
+    from matplotlib.ticker import LogFormatter
+
     fits = _of_one_image(results)
     figure = figure or new_figure()
     axes = figure.subplots()
@@ -118,7 +120,10 @@ def plot_chi2_by_order(results: Mapping[str, Any], *, figure: Any = None) -> Any
     axes.axhline(1, color="k", linestyle=":", linewidth=1)
     axes.locator_params(axis="x", integer=True)
     axes.set(xlabel="order", ylabel="χ² per pixel", yscale="log")
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high * (high / low) ** 0.2)  # room for the legend
     axes.yaxis.set_major_formatter("{x:g}")
-    for text in axes.legend(curves, list(fits), fontsize="small").get_texts():
+    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.5)))
+    for text in axes.legend(curves, list(fits), fontsize="small", loc="upper right").get_texts():
         text.set_parse_math(False)
     return figure

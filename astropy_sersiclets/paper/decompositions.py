@@ -100,7 +100,7 @@ def residuals(fits: dict[str, Fits]) -> Finding:
 
 
 def third_order_profile(radii: Sequence[float] = (0.01, 0.1, 1.0, 3.0, 10.0)) -> Finding:
-    """Figure 10: a third-order profile beside the Sérsic profile."""
+    """Figure 9: a third-order profile beside the Sérsic profile."""
     profiles = {
         "Sérsic": ThirdOrderProfile2D(A=THIRD_ORDER["A"], B=1 / SERSIC["n"]),
         "third-order": ThirdOrderProfile2D(**THIRD_ORDER),
@@ -118,7 +118,7 @@ def third_order_profile(radii: Sequence[float] = (0.01, 0.1, 1.0, 3.0, 10.0)) ->
 
 
 def third_order_fit(galaxy: Galaxy) -> Finding:
-    """Figures 11 and 12: both profiles fitted to one galaxy."""
+    """Figures 10 and 11: both profiles fitted to one galaxy."""
     fits = _fit_alike(galaxy, {"Sérsic": Sersiclet2D, "third-order": ThirdOrderProfile2D}, 0)
     table = compare_models(fits)["name", "n_parameters", "chi2_per_pixel", "std", "gaussian"]
     table["chi2_ratio"] = table["chi2_per_pixel"] / table["chi2_per_pixel"][0]

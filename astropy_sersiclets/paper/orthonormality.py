@@ -12,7 +12,7 @@ from ..diagnostics import Gram, gram_matrix
 from .finding import Finding, blank_figure, table_of
 
 SAMPLINGS = {"center": "pixel centres", "auto": "pixel integrals"}
-# The third-order profile of the paper's Figure 10, and the Sérsic profile drawn beside it.
+# The third-order profile of the paper's Figure 9, and the Sérsic profile drawn beside it.
 SERSIC = {"n": 2.0, "b": 4 - 1 / 3}
 THIRD_ORDER = {"A": math.log(SERSIC["b"]), "B": 0.5, "C": 0.1, "D": 0.25}
 
@@ -97,7 +97,7 @@ def third_order_sampling(
     orders: Sequence[int] = (4, 12),
     side: int = 100,
 ) -> Finding:
-    """Figure 13: the modes of a third-order profile against those of the Sérsic profile."""
+    """Figure 12: the modes of a third-order profile against those of the Sérsic profile."""
     figure, rows = blank_figure(10, 2.6 * len(orders) + 0.5), []
     panels = figure.subplots(len(orders), 3, sharex=True, squeeze=False)
     for (left, middle, right), order in zip(panels, orders, strict=True):
@@ -114,10 +114,16 @@ def third_order_sampling(
                 rows.append(row | {k: getattr(gram, k) for k in (*numbers, "largest_off_diagonal")})
             curves = np.array([list(row.values())[4:] for row in rows[-len(betas) :]]).T
             pen = {"linestyle": style, "color": "C1" if sampling == "center" else "C0"}
-            left.plot(betas, curves[0], label=f"{name}, {SAMPLINGS[sampling]}", **pen)
+            left.plot(
+                betas,
+                np.where(curves[0] > 0, curves[0], np.nan),
+                label=f"{name}, {SAMPLINGS[sampling]}",
+                **pen,
+            )
             middle.plot(betas, curves[1:3].T, **pen)
             right.plot(betas, curves[3], **pen)
-        left.set(xscale="log", ylim=(-0.05, 1.3), ylabel=f"order {order}")
+        left.set(xscale="log", yscale="log", ylim=(10.0 ** -(order**2), 10))
+        left.set_ylabel(f"order {order}")
         middle.set_ylim(0, 1.6)
         right.set_ylim(0, 1)
     titles = "determinant", "extreme diagonal elements", "largest off-diagonal element"

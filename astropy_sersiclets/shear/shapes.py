@@ -1,0 +1,188 @@
+"""The paper's shear estimator: the ellipticity of the model fitted to each stamp."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._types import Array
+from ..fitting.galaxy import Observation, fit_galaxy
+from ..fitting.orders import at_order
+from ..fitting.search import Stopping
+from ..flags import Flags
+from ..imaging.noise import Noise
+from ..imaging.sampler import Sampler, Sampling, check_sampling
+from ..models.expansion import check_order
+from ..models.sersiclets import Sersiclet2D, SmoothSersiclet2D
+from .stamps import Stamp, as_stamps, with_progress
+
+_FIRST_INDEX = 1.5
+
+
+class Shape(NamedTuple):
+    """One row of the table of `measure_shapes`."""
+
+    e1: float
+    e2: float
+    x_0: float
+    y_0: float
+    half_light_radius: float
+    n: float
+    chi2: float
+    flags: int
+
+
+def _first_guess(data: Array, psf_width: float) -> tuple[float, float, float]:
+    """Centre and half-light radius, from the best match of a round Gaussian near the middle."""
+    x, y = (np.arange(size, dtype=float) for size in data.shape[::-1])
+    widths = np.geomspace(max(psf_width, 1.0), max(min(data.shape) / 5, psf_width, 1.0), 12)
+
+    def gaussians(axis: Array, center: float) -> Array:
+        return np.exp(-0.5 * np.square((axis - center) / widths[:, None]))
+
+    x_0, y_0 = x.mean(), y.mean()
+    for _ in range(6):
+        along_x, along_y = gaussians(x, x_0), gaussians(y, y_0)
+        rows = along_y @ data * along_x
+        best = (rows.sum(axis=1) / widths).argmax()
+        if not (total := rows[best].sum()) > 0:
+            break
+        columns = data @ along_x[best] * along_y[best]
+        steps = np.array([rows[best] @ x / total - x_0, columns @ y / total - y_0])
+        x_0, y_0 = np.add((x_0, y_0), np.clip(1.5 * steps, -widths[best], widths[best]))
+    variance = max(widths[best] ** 2 - psf_width**2, 0.5)
+    return float(x_0), float(y_0), 1.5 * math.sqrt(variance)
+
+
+class ShapeFitter:
+    """Fits one stamp after another with the same models."""
+
+    def __init__(
+        self, model: Any, n_max: int, m_max: int | None, anchor: bool, sampling: Sampling
+    ) -> None:
+        families = (Sersiclet2D, SmoothSersiclet2D)
+        template = model() if isinstance(model, type) and issubclass(model, families) else model
+        if not isinstance(template, families) or template._has_units or len(template) > 1:
+            raise TypeError(
+                "model must be Sersiclet2D or SmoothSersiclet2D, as a class or as an instance "
+                f"without units, not {model!r}"
+            )
+        if template.e1.fixed or template.e2.fixed:
+            raise ValueError("the model's e1 and e2 are what is measured, so must not be fixed")
+        if m_max is not None and not (isinstance(m_max, int | np.integer) and m_max >= 0):
+            raise ValueError(f"m_max must be None or a whole number of 0 or more, not {m_max!r}")
+        check_sampling(sampling)
+        self.sampling, self.sampler = sampling, Sampler((1, 1))
+        self.models = [at_order(template, 0)]
+        if check_order(n_max):
+            full = at_order(template, n_max)
+            for name, (_, m) in zip(full.coefficient_names, full.mode_indices, strict=True):
+                if m_max is not None and abs(m) > m_max:
+                    getattr(full, name).value, getattr(full, name).fixed = 0.0, True
+            self.models.append(full.anchored() if anchor else full)
+        self.defaults = [model.parameters.copy() for model in self.models]
+
+    def check_size(self, stamps: list[Stamp]) -> None:
+        """Refuse a sample in which some stamp has too few pixels for the model."""
+        needed = sum(not fixed for fixed in self.models[-1].fixed.values()) + 1
+        for index, stamp in enumerate(stamps):
+            if (count := np.count_nonzero(np.isfinite(stamp.data))) < needed:
+                raise ValueError(
+                    f"stamp {index} has {count} usable pixels, but the model needs {needed}; "
+                    "drop it, or lower n_max"
+                )
+
+    def _seed(self, data: Array, psf_width: float) -> Any:
+        model = self.models[0]
+        model.parameters = self.defaults[0]
+        x_0, y_0, radius = _first_guess(data, psf_width)
+        n = model.n.value if model.n.fixed else np.clip(_FIRST_INDEX, *model.n.bounds)
+        for name, value in ({"x_0": x_0, "y_0": y_0} | model._match_sersic(n, radius)).items():
+            if not getattr(model, name).fixed:
+                getattr(model, name).value = value
+        return model
+
+    def __call__(self, stamp: Stamp) -> Shape:
+        if (self.sampler.shape, self.sampler.psf) != (stamp.data.shape, stamp.psf):
+            self.sampler = Sampler(stamp.data.shape, stamp.psf, self.sampling)  # type: ignore[arg-type]
+        data, weights = np.nan_to_num(stamp.data), np.nan_to_num(1 / stamp.error)
+        observation = Observation(data, Noise(weights), self.sampler)
+        start = self._seed(data, 0.0 if stamp.psf is None else stamp.psf._core_sigma)
+        fit = fit_galaxy(observation, start, 0.0, Stopping())
+        is_dark = not fit.model.c0_0.value > 0
+        for model, defaults in zip(self.models[1:], self.defaults[1:], strict=True):
+            values = defaults.copy()
+            values[model._nonlinear] = fit.model.parameters[fit.model._nonlinear]
+            model.parameters = values
+            fit = fit_galaxy(observation, model, 0.0, Stopping())
+        conditions = {
+            Flags.NOT_CONVERGED: not fit.converged,
+            Flags.AT_BOUND: bool(fit.at_bounds),
+            Flags.LOST_RANK: fit.lost_rank > 0.5,
+            Flags.LOW_SIGNAL: is_dark,
+        }
+        flags = sum(flag for flag, is_set in conditions.items() if is_set)
+        x_0, y_0, _, e1, e2, n = fit.model.parameters[fit.model._nonlinear].tolist()
+        return Shape(e1, e2, x_0, y_0, fit.model.half_light_radius, n, fit.chi2, int(flags))
+
+
+def measure_shapes(
+    stamps: Any,
+    *,
+    error: Any = None,
+    psf: Any = None,
+    oversampling: int = 1,
+    model: Any = SmoothSersiclet2D,
+    n_max: int = 0,
+    m_max: int | None = None,
+    anchor: bool = True,
+    sampling: Sampling = "auto",
+    progress: bool = False,
+) -> Any:
+    """Fit the galaxy in the middle of each stamp, and tabulate the model's ellipticity.
+
+    Every stamp gives a row, because losing galaxies by their shape biases a shear. So, unlike
+    `~astropy_sersiclets.decompose`, this detects nothing and masks nothing. Each fit starts
+    from a round Sérsic profile, and goes from order 0 straight to ``n_max``.
+
+    Parameters
+    ----------
+    stamps : sequence of 2-D array_like
+        Images with the sky subtracted, each centred on its galaxy to a pixel or two. NaN and
+        masked pixels are ignored.
+    error : float or array_like, optional
+        1 sigma: a number or a map for all the stamps, or a sequence with one for each. By
+        default it is 1, which changes only ``chi2``.
+    psf : array_like, `~astropy_sersiclets.PSF` or model, optional
+        One for all the stamps, or a sequence with one for each; see
+        `~astropy_sersiclets.render_image`.
+    oversampling, sampling
+        As for `~astropy_sersiclets.render_image`.
+    model : class or instance, optional
+        `~astropy_sersiclets.SmoothSersiclet2D` or `~astropy_sersiclets.Sersiclet2D`. An
+        instance gives constraints, such as a fixed ``n``.
+    n_max : int, optional
+        The order.
+    m_max : int, optional
+        Hold the modes of higher ``|m|`` at 0. With 0, the modes are purely radial.
+    anchor : bool, optional
+        See `~astropy_sersiclets.Expansion2D.anchored`. False is the paper's way, in which the
+        ellipticity above order 0 is that of the basis rather than the galaxy.
+    progress : bool, optional
+        Show a bar.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        ``e1`` and ``e2``, along the pixel axes; ``x_0``, ``y_0``, ``half_light_radius``
+        (semi-major) and ``n`` of the lowest mode; ``chi2``; and ``flags``, which may hold
+        ``NOT_CONVERGED``, ``AT_BOUND``, ``LOST_RANK`` and, if the Sérsic fit's flux is not
+        positive, ``LOW_SIGNAL``.
+    """
+    from astropy.table import QTable
+
+    fitter = ShapeFitter(model, n_max, m_max, anchor, sampling)
+    sample = as_stamps(stamps, error, psf, oversampling)
+    fitter.check_size(sample)
+    rows = [fitter(stamp) for stamp in with_progress(sample, progress)]
+    return QTable(rows=rows, names=Shape._fields)

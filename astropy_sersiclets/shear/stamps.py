@@ -1,0 +1,92 @@
+"""A sample of stamps, each with its error and PSF, checked before any is fitted."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._limits import require_stamp_size
+from .._types import Array
+from ..imaging.psf import PSF, as_psf
+
+_SMALLEST_SIDE = 8
+
+
+class Stamp(NamedTuple):
+    """Both images hold NaN at the pixels to ignore."""
+
+    data: Array
+    error: Array
+    psf: PSF | None
+
+
+def plain_image(image: Any, unit: Any = None) -> Array:
+    """An array of floats, with NaN where it was masked."""
+    if unit is not None and hasattr(image, "to_value"):
+        image = image.to_value(unit)
+    values = np.asarray(image, float)
+    mask = getattr(image, "mask", None)
+    return values if mask is None else np.where(mask, np.nan, values)
+
+
+def one_each(name: str, values: Any, count: int, is_single: bool) -> list[Any]:
+    """A value for every stamp, from one for all or a sequence."""
+    if is_single:
+        return [values] * count
+    if len(values) != count:
+        raise ValueError(f"{name} has {len(values)} entries for {count} stamps; give 1 or {count}")
+    return list(values)
+
+
+def _depth(values: Any) -> int:
+    """The number of axes of an array, or of a list of arrays that may differ in size."""
+    if isinstance(values, list | tuple):
+        return 1 + (_depth(values[0]) if values else 0)
+    return np.ndim(values)
+
+
+def _psfs(psf: Any, oversampling: int, count: int) -> list[PSF | None]:
+    if _depth(psf) in (0, 2):
+        return [as_psf(psf, oversampling)] * count
+    return [as_psf(one, oversampling) for one in one_each("psf", psf, count, False)]
+
+
+def as_stamps(stamps: Any, error: Any, psf: Any, oversampling: int) -> list[Stamp]:
+    """The arguments of `measure_shapes` that describe the data, stamp by stamp."""
+    if not isinstance(stamps, Iterable) or isinstance(stamps, str):
+        raise TypeError("stamps must be a list of 2-D images, or an array [stamp, y, x]")
+    images = list(stamps)
+    if not images:
+        raise ValueError("there are no stamps")
+    error = 1.0 if error is None else error
+    errors = one_each("error", error, len(images), _depth(error) in (0, 2))
+    checked = []
+    for index, own in enumerate(
+        zip(images, errors, _psfs(psf, oversampling, len(images)), strict=True)
+    ):
+        data, sigma = plain_image(own[0]), plain_image(own[1], getattr(own[0], "unit", None))
+        if data.ndim != 2 or min(data.shape) < _SMALLEST_SIDE:
+            raise ValueError(
+                f"stamp {index} has the shape {data.shape}; give a list of 2-D images, each at "
+                f"least {_SMALLEST_SIDE} pixels a side"
+            )
+        require_stamp_size(data.shape)
+        if sigma.shape not in ((), data.shape):
+            raise ValueError(f"stamp {index} has the shape {data.shape}, its error {sigma.shape}")
+        sigma = np.broadcast_to(sigma, data.shape)
+        good = np.isfinite(data) & np.isfinite(sigma) & (sigma > 0)
+        if not good.all():
+            data, sigma = np.where(good, data, np.nan), np.where(good, sigma, np.nan)
+        if not data[good].any():
+            raise ValueError(f"stamp {index} is blank, all masked or has no error above 0; drop it")
+        checked.append(Stamp(data, sigma, own[2]))
+    return checked
+
+
+def with_progress(stamps: list[Stamp], enabled: bool) -> Iterable[Stamp]:
+    """The stamps, counted by a bar if asked."""
+    if not enabled:
+        return stamps
+    from tqdm.auto import tqdm
+
+    return tqdm(stamps, unit="stamp", delay=1, leave=False)
