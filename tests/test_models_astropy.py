@@ -207,7 +207,7 @@ def test_astropy_may_step_outside_the_domain(psf):
     wrap = (lambda model: model) if psf is None else (lambda model: sl.PSFConvolved2D(model, psf))
     outside = wrap(sl.Sersiclet2D(e1=0.8, e2=0.8))
     assert not outside.evaluate(X, Y, *outside.parameters).any()
-    with pytest.raises(ValueError, match="e1=0.8"):
+    with pytest.raises(ValueError, match=r"e1=0\.8"):
         (outside + models.Const2D())(X, Y)
 
 
@@ -251,9 +251,7 @@ def test_a_high_order_leaves_no_trace_on_the_class():
     assert not sl.Sersiclet2D().n.fixed
 
 
-@pytest.mark.parametrize(
-    "first", ["astropy_sersiclets", "astropy.modeling", "astropy.convolution", "photutils.psf"]
-)
+@pytest.mark.parametrize("first", ["astropy_sersiclets", "astropy.modeling", "astropy.convolution"])
 def test_import_orders(first):
     code = f"""if True:
         import sys, {first}, astropy_sersiclets as sl

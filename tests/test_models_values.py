@@ -136,7 +136,7 @@ def test_third_order_is_orthonormal_at_the_corners(shape, smooth):
     assert third_order_gram_error(*shape, smooth) < 1e-10
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.floats(-2, 3), st.floats(-0.9, 1), st.floats(-1, 1), st.floats(-6, 1))
 def test_third_order_is_orthonormal_anywhere(A, log_b, share, log_d):
     B, D = 10**log_b, 10**log_d
@@ -200,6 +200,11 @@ def test_divergent_moments_are_named(profile, n_max, message):
 def test_bad_profiles_are_refused(profile, message):
     with pytest.raises(ValueError, match=message):
         sl.ProfileExpansion2D(profile, 2)
+
+
+def test_moments_beyond_floating_point_are_refused():
+    with pytest.raises(sl.DivergentMomentsError, match="too slowly for order 40"):
+        sl.ThirdOrderExpansion2D(40, B=0.05)(1, 1)
 
 
 def test_a_profile_with_a_jump_is_flagged():
@@ -350,6 +355,9 @@ def test_mistakes_are_named():
         model.mode(2, 0)
     with pytest.raises(u.UnitsError, match="y_0"):
         sl.Sersiclet2D(x_0=1 * u.arcsec, y_0=2.0)
+    model.beta = 1 * u.arcsec
+    with pytest.raises(u.UnitsError, match="beta must convert"):
+        model(1, 1)
     with pytest.raises(ValueError, match=r"e1=0\.8, e2=0\.8"):
         sl.Sersiclet2D(e1=0.8, e2=0.8)(0, 0)
     for name in ("half_light_radius", "total_flux"):

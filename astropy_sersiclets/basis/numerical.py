@@ -12,6 +12,7 @@ from .family import Family, Recurrence, Shape
 
 SCAN = np.arange(-100.0, 200.0, 0.25)
 _NEGLIGIBLE = 42.0  # e-folds below the peak of an integrand
+_WIDEST_RANGE = 850.0  # e-folds of the weight; beyond, its root underflows where it matters
 _MOST_NODES = 200_000
 
 
@@ -54,6 +55,11 @@ def covering_grid(
     if first[0] == 0:
         raise DivergentMomentsError(
             "the profile's light diverges at the centre; it must rise more slowly than r**-2"
+        )
+    if log_weight.max() - log_weight[highest.argmax()] > _WIDEST_RANGE:
+        raise DivergentMomentsError(
+            f"the profile falls too slowly for order {n_max}: its moments are beyond the range "
+            "of floating-point numbers; lower n_max, or steepen the profile"
         )
     start, stop = SCAN[first[0] - 1], SCAN[last[-1] + 1]
     density = 0.7 * (n_max + 2) * math.sqrt(max(steepness, 1.0)) + 5 * steepness

@@ -21,6 +21,9 @@ from .constraints import Constraints
 
 _LARGEST_LOG_STRETCH = 4.0  # ln(1/q) along either component
 _SIZE_RANGE = (1e-3, 100.0)  # times a pixel, and times the image
+_WIDE_TERM = 10.0  # the default upper bound of B and of D
+# A round source's angle has no effect from which to tell its scale.
+_FOREIGN_SCALES = {"theta": 0.5, "ellip": 0.3}
 _DEFAULT_E_BOUNDS = (-0.999, 0.999)
 
 
@@ -33,6 +36,11 @@ def _extent(sampler: Sampler) -> tuple[Array, Array, float]:
         return low - pixel / 2, high + pixel / 2, pixel
     low = np.array(sampler.origin) - 0.5
     return low, low + sampler.shape[::-1], 1.0
+
+
+def _shifted_cubic(b: float, c: float, d: float, t: float) -> tuple[float, float, float]:
+    """The constant, linear and quadratic terms of ``b t + c t**2 + d t**3`` about another t."""
+    return t * (b + t * (c + t * d)), b + t * (2 * c + t * 3 * d), c + t * 3 * d
 
 
 class _GalaxyChart:
@@ -86,6 +94,7 @@ class _GalaxyChart:
             lower[pair], upper[pair] = -_LARGEST_LOG_STRETCH, _LARGEST_LOG_STRETCH
 
         self.monotonic = self.by_margin = self.by_share = False
+        self.pivot: float | None = None
         if isinstance(family, ThirdOrderFamily):
             a, b, c, d = self.shape
             scale[[a, c, d]] = 0.7, 0.1, 0.03
@@ -97,11 +106,45 @@ class _GalaxyChart:
                 lower[d] = 0.0
             if self.by_share:
                 lower[c], upper[c], scale[c] = -1.0, 1.0, 0.5
+            # beta moves the point that the cubic is expanded about, which bends the valley of
+            # chi-square. The terms about a fixed radius are searched instead, with the constant
+            # one in beta's place; the monotonic region is the same about any radius.
+            is_open = lower[c] == -np.inf and upper[c] == np.inf and upper[d] >= _WIDE_TERM
+            is_open = is_open and b in self.logs and upper[b] >= math.log(_WIDE_TERM)
+            is_open = is_open and constraints.lower[b] <= 0.1 / _WIDE_TERM
+            is_held = not searched[a] and a not in constraints.ties
+            if self.by_margin and free_size and searched[c] and is_open and is_held:
+                self.pivot = math.log(size)
 
     def _half_light(self, values: Array) -> float:
         return self.family.flux_radius(tuple(values[self.shape].tolist()), 0.5)
 
+    def _to_pivot(self, values: Array, pivot: float) -> None:
+        b, c, d = values[self.shape[1:]].tolist()
+        d, shift = max(d, c * c / (3 * b)), pivot - math.log(values[self.beta])
+        rise, b, c = _shifted_cubic(b, c, d, shift)
+        b = max(b, 0.1 / _WIDE_TERM)
+        values[[self.beta, *self.shape[1:]]] = (
+            math.exp(min(max(pivot - rise / b, -80), 80)),
+            b,
+            c,
+            d,
+        )
+
+    def _from_pivot(self, values: Array, pivot: float) -> None:
+        b, c, d = values[self.shape[1:]].tolist()
+        shift = math.log(values[self.beta]) - pivot
+        target = b * shift
+        for _ in range(100):  # Newton's method cannot fail on a rising cubic
+            rise, slope, curve = _shifted_cubic(b, c, d, shift)
+            if abs(rise - target) <= 1e-14 * abs(target):
+                break
+            shift -= (rise - target) / max(slope, 1e-9)
+        values[[self.beta, *self.shape[1:3]]] = math.exp(min(pivot + shift, 80)), slope, curve
+
     def encode(self, values: Array) -> None:
+        if self.pivot is not None:
+            self._to_pivot(values, self.pivot)
         if self.by_half_light:
             values[self.beta] *= self._half_light(values)
         if self.by_margin or self.by_share:
@@ -124,6 +167,8 @@ class _GalaxyChart:
                 values[d] += values[c] ** 2 / (3 * values[b])
             else:
                 values[c] *= math.sqrt(3 * values[b] * values[d])
+        if self.pivot is not None:
+            self._from_pivot(values, self.pivot)
         if self.by_half_light:
             values[self.beta] /= self._half_light(values)
         if self.conformal and (stretch := math.hypot(values[self.e1], values[self.e2])):
@@ -135,18 +180,22 @@ class _GalaxyChart:
         if not self.monotonic:
             return True
         _, b, c, d = values[self.shape]
-        return c * c <= 3 * b * d * (1 + 1e-12)
+        return c * c <= 3 * b * d * (1 + 1e-9)
 
 
 class Coordinates:
     """The map between a point of the search and the values of all the parameters.
 
-    ``scale`` is NaN for parameters of foreign models, whose scale only their effect can tell.
+    ``scale`` is NaN for most parameters of foreign models, whose scale only their effect can tell.
     """
 
     def __init__(self, scene: Scene, constraints: Constraints, searched: Array) -> None:
         self.constraints, self.indices = constraints, np.flatnonzero(searched)
         box = np.array([constraints.lower, constraints.upper, np.full(searched.size, np.nan)])
+        for slot in scene.slots:
+            if not isinstance(slot.term, GalaxyTerm):
+                for index, name in enumerate(slot.term.model.param_names, slot.values.start):
+                    box[2, index] = _FOREIGN_SCALES.get(name.split("_")[0], np.nan)
         self.charts = [
             _GalaxyChart(slot, constraints, searched, box, scene.sampler)
             for slot in scene.slots

@@ -1,5 +1,6 @@
 """The two astropy fitters."""
 
+import inspect
 import warnings
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ from astropy.modeling.core import Model
 from astropy.modeling.fitting import (
     Covariance,
     Fitter,
+    FittingWithOutlierRemoval,
     NonFiniteValueError,
     StandardDeviations,
     UnsupportedConstraintError,
@@ -19,7 +21,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from .._types import Array
 from ..backends import get_backend
-from ..exceptions import ConvergenceWarning
+from ..exceptions import ConvergenceWarning, InputWarning
 from ..imaging.noise import DenseNoise, Noise, StationaryNoise
 from ..imaging.noise_estimates import check_correlation
 from ..imaging.psf import as_psf
@@ -32,9 +34,10 @@ from ..imaging.sampler import (
 )
 from ..models.render import first_center
 from ..models.scene import Scene
+from ..models.terms import leaves
 from ..models.units import length_unit, output_unit, plain_copy, write_values
 from .problem import Problem
-from .search import Outcome, Search, Stopping, gauss_newton, nelder_mead
+from .search import Outcome, Stopping, gauss_newton, nelder_mead
 from .uncertainty import covariances
 
 __all__ = ["LinearSimplexFitter", "VariableProjectionFitter"]
@@ -42,8 +45,11 @@ __all__ = ["LinearSimplexFitter", "VariableProjectionFitter"]
 
 def attach_covariance(model: Model, covariance: Array, names: list[str]) -> None:
     """Set ``cov_matrix``, ``stds`` and each parameter's ``std``, as astropy's fitters do."""
-    model.cov_matrix = Covariance(covariance, names)
+    # Not by astropy's setter, which assumes that all but fixed and tied parameters are named.
+    model._cov_matrix = Covariance(covariance, names)
     model.stds = StandardDeviations(covariance, names)
+    for name, std in zip(names, model.stds.stds, strict=True):
+        getattr(model, name).std = std
 
 
 def _result(**fields: Any) -> Any:
@@ -62,7 +68,7 @@ def _usable_points(
         shapes = ", ".join(str(np.shape(v)) for v in (x, y, z, weights))
         raise ValueError(f"x, y, z and weights must have one shape, not {shapes}") from None
     x, y, values, factors = (array.ravel() for array in arrays)
-    masked = np.zeros(arrays[0].shape, bool)
+    masked: Array = np.zeros(arrays[0].shape, bool)
     for array in (z, weights):
         masked |= np.asarray(getattr(array, "mask", False), bool)
     masked = masked.ravel()
@@ -102,6 +108,43 @@ def _noise(
     return StationaryNoise(grid, check_correlation(correlation))
 
 
+def _start_searched_amplitudes(problem: Problem, model: Model, data: Array) -> None:
+    """Amplitudes that a tie reads are searched; start them from a solve without the ties."""
+    scene, constraints = problem.scene, problem.constraints
+    amplitudes = scene.row_parameters[problem.has_parameter]
+    searched = np.intersect1d(amplitudes, problem.coordinates.indices)
+    if not searched.size:
+        return
+    untied = model.copy()
+    untied.parameters = constraints.apply_ties(constraints.values)
+    for index in constraints.ties:
+        parameter = getattr(untied, untied.param_names[index])
+        parameter.tied, parameter.fixed = False, index not in amplitudes
+    loose = Problem(Scene(untied, scene.sampler, scene.backend), data, problem.noise, untied)
+    constraints.values[searched] = loose.first_state().values[searched]
+
+
+def _warn_of_unblurred_clipping() -> None:
+    """astropy's outlier removal judges pixels by calling the model, which knows of no ``psf``."""
+    caller = inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
+    if caller and caller.f_code is FittingWithOutlierRemoval.__call__.__code__:
+        warnings.warn(
+            "FittingWithOutlierRemoval compares the data with the model before the PSF, and may "
+            "clip the galaxy's centre; fit PSFConvolved2D(model, psf) in place of passing psf",
+            InputWarning,
+            stacklevel=4,
+        )
+
+
+def _forget_errors(model: Model) -> None:
+    """Drop those of an earlier fit, which would otherwise pass for this one's."""
+    model._cov_matrix = model._stds = None
+    for leaf, _ in leaves(model):
+        leaf._cov_matrix = leaf._stds = None
+        for name in leaf.param_names:
+            getattr(leaf, name).std = None
+
+
 class SeparableFitter(Fitter):
     """The base of the two fitters, which solve for all amplitudes exactly at every step.
 
@@ -110,7 +153,7 @@ class SeparableFitter(Fitter):
     calc_uncertainties : bool, optional
         Give the fitted model ``cov_matrix`` and ``stds``, as astropy's fitters do.
     backend : {"cpu", "opencl"}, optional
-        Where the modes are evaluated.
+        Where the modes are evaluated; see :ref:`opencl` for choosing a device.
 
     Attributes
     ----------
@@ -123,7 +166,7 @@ class SeparableFitter(Fitter):
     """
 
     supported_constraints: ClassVar[list[str]] = ["fixed", "tied", "bounds"]
-    _search: ClassVar[Search]
+    _search: ClassVar[Any]  # a Search, as a static method
 
     def __init__(self, calc_uncertainties: bool = False, *, backend: str = "cpu") -> None:
         self._calc_uncertainties, self._backend = calc_uncertainties, backend
@@ -164,7 +207,8 @@ class SeparableFitter(Fitter):
             1/sigma of each pixel. Without it, errors are scaled to the residuals' scatter.
         psf, oversampling, sampling
             As for `render_image`. To fit data made by calling a model, use
-            ``sampling="center"``.
+            ``sampling="center"``. Inside `~astropy.modeling.fitting.FittingWithOutlierRemoval`,
+            wrap the model in `PSFConvolved2D` in place of passing ``psf``.
         covariance : 2-D array_like, optional
             The covariance between all the elements of ``z.ravel()``, in place of ``weights``.
         correlation : 2-D array_like, optional
@@ -194,7 +238,7 @@ class SeparableFitter(Fitter):
             raise TypeError(f"{type(self).__name__} fits images: pass x, y and the data z")
         if not isinstance(model, Model):
             raise TypeError(f"model must be an instance of an astropy model, not {model!r}")
-        if model.eqcons or model.ineqcons:
+        if any(part.eqcons or part.ineqcons for part in (model, *(m for m, _ in leaves(model)))):
             raise UnsupportedConstraintError(
                 f"{type(self).__name__} cannot honour eqcons or ineqcons; use tied or bounds"
             )
@@ -203,7 +247,7 @@ class SeparableFitter(Fitter):
         if covariance is not None and not (weights is None and correlation is None):
             raise ValueError("covariance describes the noise whole; drop weights and correlation")
         length = length_unit(model) or getattr(x, "unit", None)
-        unit = getattr(z, "unit", None)
+        unit = getattr(z.data if np.ma.isMaskedArray(z) else z, "unit", None)
         if unit is None and output_unit(model) not in (None, u.dimensionless_unscaled):
             raise u.UnitsError(f"the model is in {output_unit(model)}, but the data have no unit")
         plain = plain_copy(model, length_unit(model), unit)
@@ -218,6 +262,8 @@ class SeparableFitter(Fitter):
         )
 
         psf = as_psf(psf, oversampling, None if psf is None else first_center(plain))
+        if psf is not None:
+            _warn_of_unblurred_clipping()
         on_pixels = length in (None, u.pix, u.dimensionless_unscaled)
         if not on_pixels and (psf is not None or (check_sampling(sampling) or 1) > 1):
             raise u.UnitsError(f"a PSF or oversampling needs x and y in pixels, not in {length}")
@@ -226,6 +272,8 @@ class SeparableFitter(Fitter):
         data.flat[index] = z
         noise = _noise(sampler, index, weights, covariance, correlation)
         problem = Problem(Scene(plain, sampler, get_backend(self._backend)), data, noise, plain)
+        if problem.constraints.ties:
+            _start_searched_amplitudes(problem, plain, data)
         outcome = type(self)._search(problem, Stopping(tolerance, maxiter))
 
         fitted = model if inplace else model.copy()
@@ -249,6 +297,7 @@ class SeparableFitter(Fitter):
             param_cov=None,
             param_cov_fixed_geometry=None,
         )
+        _forget_errors(model)
         if self._calc_uncertainties:
             free = problem.constraints.free
             factor = 1.0 if is_weighted else state.chi2 / problem.dof

@@ -157,7 +157,7 @@ class PSF:
 def _whole_oversampling(oversampling: Any) -> int:
     if isinstance(oversampling, np.ndarray | tuple | list) and len(set(oversampling)) == 1:
         oversampling = oversampling[0]
-    if not isinstance(oversampling, Real) or not oversampling >= 1 or oversampling % 1:
+    if not isinstance(oversampling, Real) or not float(oversampling) >= 1 or oversampling % 1:
         raise ValueError(
             f"oversampling must be one whole number of 1 or more for both axes, not {oversampling}"
         )
@@ -177,7 +177,7 @@ def _normalized(image: Any) -> Array:
         raise ValueError("the PSF holds NaN or infinite values; replace them, with 0 for example")
     if not total > 1e-6 * abs(samples).sum():
         raise ValueError(
-            f"the PSF sums to {'zero' if total > -1e-6 * abs(samples).sum() else 'less than zero'}"
+            f"the PSF sums to {'zero' if total >= -1e-6 * abs(samples).sum() else 'less than zero'}"
             ", so it cannot be normalised; give the image of a star with the sky subtracted"
         )
     return samples / total
@@ -219,6 +219,8 @@ def _from_photutils(model: Any, position: tuple[float, float] | None) -> PSF:
 
 def as_psf(psf: Any, oversampling: int = 1, position: tuple[float, float] | None = None) -> Any:
     """A `PSF` from any accepted form, or None from None; ``position`` picks one that varies."""
+    if isinstance(psf, type):
+        raise TypeError(f"psf must be an instance, such as {psf.__name__}(...), not the class")
     is_model = hasattr(psf, "param_names")
     if psf is None or isinstance(psf, PSF) or is_model:
         own = _whole_oversampling(getattr(psf, "oversampling", 1))

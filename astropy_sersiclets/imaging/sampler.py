@@ -76,6 +76,10 @@ class Sampler:
         x, y = self._points(self.factor)
         return SampledPlan(x, y, self.factor)
 
+    def through(self, psf: PSF | None, sampling: Sampling) -> "Sampler":
+        """The same pixels, seen through another PSF."""
+        return Sampler(self.shape, psf, sampling, self.origin)
+
     def point_source(self, x: float, y: float, out: Array) -> None:
         """Write the image ``out[0]`` of a point of unit flux."""
         point_source(self._grid, x, y, out)
@@ -88,13 +92,17 @@ class ScatteredSampler(Sampler):
         super().__init__((1, x.size), sampling="center")
         self.centers = SampledPlan(x, y)
 
+    def through(self, psf: PSF | None, sampling: Sampling) -> Sampler:
+        raise ValueError("to fit a PSFConvolved2D, x and y must be the centres of pixels, 1 apart")
+
 
 def sampler_for_points(
     x: Array, y: Array, psf: PSF | None, sampling: Sampling
 ) -> tuple[Sampler, Array]:
     """The sampler of the pixel grid that flat points lie on, and their flat indices in it.
 
-    Without a PSF, points that are not distinct pixel centres are simply sampled.
+    Without a PSF, points that are not distinct pixel centres, or are very few of them, are
+    simply sampled.
     """
     left, bottom = x.min(), y.min()
     columns, rows = np.rint(x - left), np.rint(y - bottom)
@@ -103,7 +111,8 @@ def sampler_for_points(
     index = (rows * shape[1] + columns).astype(np.intp)
     on_grid = on_grid and (np.all(index[1:] > index[:-1]) or np.unique(index).size == index.size)
     factor = check_sampling(sampling)
-    if psf is None and (factor == 1 or (factor is None and not on_grid)):
+    is_sparse = shape[0] * shape[1] > (10 if factor == 1 else 1000) * x.size
+    if psf is None and factor in (1, None) and (is_sparse or not on_grid):
         return ScatteredSampler(x, y), np.arange(x.size)
     if not on_grid:
         raise ValueError(

@@ -38,13 +38,17 @@ def _axis_rule(pixels: slice, center: float, focus: Focus) -> tuple[Array, Array
 
     Intervals shrink geometrically towards the centre, and also end at every pixel's edge.
     """
-    ratio = 1 + 2 / (1 + 0.25 * (focus.stretch - 1) + 0.5 * max(min(focus.steepness, 6) - 2, 0))
+    # A thin ridge, or a sharp rim, is narrower than its distance from the centre.
+    thinness = 0.3 * (focus.stretch * focus.excess - 1) + 0.6 * max(min(focus.steepness, 10) - 2, 0)
+    ratio = 1 + 1.6 / (1 + thinness + 0.07 * focus.order)
+    outermost = 1.5 + 0.6 * thinness
+    is_tiny = focus.core * math.sqrt(focus.q) < 1 and focus.steepness > 0.7
     innermost = max(min(0.1 * focus.core * math.sqrt(focus.q), 0.05) / (1 + focus.order), 1e-8)
-    distances = 1.5 * ratio ** -np.arange(math.log(1.5 / innermost) / math.log(ratio) + 1)
+    distances = outermost * ratio ** -np.arange(math.log(outermost / innermost, ratio) + 1)
     edges = np.arange(pixels.start, pixels.stop + 1) - 0.5
     cuts = np.concatenate([center - distances, [center], center + distances])
     edges = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
-    nodes, weights = _gauss_rule(3 + int(min(focus.waves, 40) / 10 + 0.5))
+    nodes, weights = _gauss_rule(3 + int(min(focus.waves, 40) / 10 + (1.5 if is_tiny else 0.5)))
     widths = np.diff(edges)[:, None]
     owners = np.floor(edges[:-1] + widths[:, 0] / 2 + 0.5).astype(int) - pixels.start
     owners = np.minimum(owners, pixels.stop - pixels.start - 1).repeat(nodes.size)
@@ -65,7 +69,10 @@ class IntegralPlan(Plan):
         if focus is None:
             return
         x_0, y_0 = focus.x - origin[0], focus.y - origin[1]
-        reach = focus.reach(_CORE_RADIUS + 0.4 * focus.waves)
+        # A flat profile ends in a rim, whose width is about its radius over the steepness.
+        rim = focus.core * math.sqrt(focus.q)
+        is_sharp = focus.steepness > 2 and rim < 2 * focus.steepness
+        reach = focus.reach(max(_CORE_RADIUS, is_sharp * (1.3 * rim + 2)) + 0.4 * focus.waves)
         width, height = (min(length, _LARGEST_REACH) for length in reach)
         self.columns = clipped_range(x_0 - width, x_0 + width, shape[1])
         self.rows = clipped_range(y_0 - height, y_0 + height, shape[0])

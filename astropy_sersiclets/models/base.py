@@ -126,8 +126,8 @@ class GalaxyModel2D(Fittable2DModel):
 
     def _evaluation(self, values: Array, x: Array, y: Array, basis: Basis | None = None) -> Any:
         nonlinear = self._defined(values)
-        flat = (np.array(axis, float).ravel() for axis in (x, y))
-        return Evaluation(basis or self._basis, nonlinear, *flat, backend=CPU)  # type: ignore[misc]
+        x, y = (np.array(axis, float).ravel() for axis in (x, y))
+        return Evaluation(basis or self._basis, nonlinear, x, y, CPU)
 
     def _strip_units(self, x: Any, y: Any, values: Sequence[Any]) -> tuple[Any, Any, list, Any]:
         """Plain coordinates and values, and the unit of the result."""
@@ -135,9 +135,12 @@ class GalaxyModel2D(Fittable2DModel):
         length = getattr(values[self._nonlinear[0]], "unit", None)
         unit = getattr(values[self._linear[0]], "unit", None)
         for indices, target in ((self._nonlinear[:3], length), (self._linear, unit)):
-            for index in indices if target is not None else ():
+            for index in indices.tolist():
                 if hasattr(values[index], "unit"):
-                    values[index] = values[index].to_value(target)
+                    if not values[index].unit.is_equivalent(target or u.one):
+                        name, first = self.param_names[index], self.param_names[indices[0]]
+                        raise u.UnitsError(f"the unit of {name} must convert to that of {first}")
+                    values[index] = values[index].to_value(target or u.one)
         x, y = (axis.to_value(length or "") if hasattr(axis, "unit") else axis for axis in (x, y))
         return x, y, [np.asarray(value, float) for value in values], unit
 
@@ -275,7 +278,7 @@ class GalaxyModel2D(Fittable2DModel):
             return super().render(out, coords)
         box = interval.bounding_box(order="C")
         if out is None:
-            size = math.prod(np.asarray(high - low) + 1 for low, high in box)
+            size = math.prod(np.asarray(high - low).item() + 1 for low, high in box)
             require_memory(100 * size, "the whole bounding box", "pass out, or set a smaller box")
             return super().render()
         if np.ndim(out) != 2:

@@ -150,7 +150,7 @@ class Expansion2D(GalaxyModel2D):
             values[kind] = {name: getattr(getattr(self, name), kind) for name in names}
         if len(self) > 1:
             values["n_models"] = len(self)
-        model = type(self)(**settings, **values, name=self.name, meta=dict(self.meta))
+        model = type(self)(**settings, **values | {"name": self.name, "meta": dict(self.meta)})
         if self.has_user_bounding_box:
             box = self.get_bounding_box()
             model.bounding_box = box and box.bounding_box(order="C")  # type: ignore[method-assign]

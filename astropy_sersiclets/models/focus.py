@@ -1,7 +1,8 @@
 """Where an astropy model has structure finer than a pixel."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from astropy.modeling.core import CompoundModel, Model
@@ -15,6 +16,20 @@ from ..imaging.plan import Focus
 from .base import GalaxyModel2D
 
 _CENTERS = (("x_0", "y_0"), ("x_mean", "y_mean"))
+
+
+def evaluator(model: Model) -> Callable[[Array, Array, Array], Any]:
+    """``model.evaluate`` for a row of public values, such as ``Rotation2D``'s degrees."""
+    parameters = enumerate(getattr(model, name) for name in model.param_names)
+    setters = [(index, p._setter) for index, p in parameters if p._setter is not None]
+
+    def evaluate(x: Array, y: Array, values: Array) -> Any:
+        columns = list(values[:, None])
+        for index, setter in setters:
+            columns[index] = np.asarray(setter(columns[index]), float)
+        return model.evaluate(x, y, *columns)
+
+    return evaluate
 
 
 def center_indices(names: Sequence[str]) -> tuple[int, int] | None:
@@ -67,7 +82,7 @@ def _before_transform(focus: Focus, transform: Model, values: Array) -> Focus | 
     point, target = np.array(focus[:2]), np.array(focus[:2])
     for _ in range(8):
         x, y = point[:, None] + [[0.0, 0.01, 0.0], [0.0, 0.0, 0.01]]
-        mapped = np.array(transform.evaluate(x, y, *values[:, None]), float)
+        mapped = np.array(evaluator(transform)(x, y, values), float)
         jacobian = (mapped[:, 1:] - mapped[:, :1]) / 0.01
         if not 0 < abs(np.linalg.det(jacobian)) < np.inf:
             return None

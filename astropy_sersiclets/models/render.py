@@ -17,15 +17,15 @@ from ..imaging.sampler import Sampler, Sampling, check_sampling
 from .base import DomainError, is_trial, parameter_value
 from .point_source import PointSource2D
 from .scene import Scene
-from .units import length_unit, output_unit, plain_copy
+from .terms import leaves
+from .units import length_unit, output_unit, parameter_units, plain_copy
 
 __all__ = ["PSFConvolved2D", "render_image"]
 
 
 def first_center(model: Model) -> tuple[float, float] | None:
     """The centre of the first part of a model that has one: where a varying PSF is taken."""
-    leaves = [model[i] for i in range(model.n_submodels)] if model.n_submodels > 1 else [model]
-    return next(filter(None, map(model_center, leaves)), None)
+    return next(filter(None, (model_center(leaf) for leaf, _ in leaves(model))), None)
 
 
 def _plain(model: Model) -> tuple[Model, u.UnitBase | None]:
@@ -69,7 +69,7 @@ def render_image(
         one, and over each pixel if not. ``"center"`` takes its value at each pixel's centre, as
         the paper does. An integer takes that many samples per pixel along each axis.
     backend : {"cpu", "opencl"}, optional
-        Where the modes are evaluated.
+        Where the modes are evaluated; see :ref:`opencl` for choosing a device.
 
     Returns
     -------
@@ -192,8 +192,8 @@ class PSFConvolved2D(Fittable2DModel):
         return dict.fromkeys(self.inputs, u.pix) if in_pixels else None
 
     def _parameter_units_for_data_units(self, inputs_unit: dict, outputs_unit: dict) -> dict:
-        units = self._model._parameter_units_for_data_units(inputs_unit, outputs_unit)
-        return units[0] if isinstance(units, tuple) else units
+        units = parameter_units(self, inputs_unit[self.inputs[0]], outputs_unit[self.outputs[0]])
+        return {name: unit for name, unit in zip(self.param_names, units, strict=True) if unit}
 
     def evaluate(self, x: Any, y: Any, *values: Any) -> Any:
         """The flux in pixels centred at these points."""
@@ -217,6 +217,11 @@ class PSFConvolved2D(Fittable2DModel):
                 if not lenient:
                     raise
         return result.reshape(x.shape) if unit is None else result.reshape(x.shape) << unit
+
+    def __repr__(self) -> str:
+        inner = " ".join(repr(leaf) for leaf, _ in leaves(self.model))
+        name = f", name={self.name!r}" if self.name else ""
+        return f"<PSFConvolved2D({inner}, psf={self._psf!r}{name})>"
 
     def bounding_box(self) -> Any:
         """The wrapped model's box, widened by the PSF's radius."""

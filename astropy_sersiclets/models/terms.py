@@ -18,9 +18,10 @@ from .._types import Array
 from ..backends import Backend
 from ..backends.evaluation import Evaluation, is_defined
 from ..imaging.plan import Focus
-from ..imaging.sampler import Sampler
+from ..imaging.psf import PSF
+from ..imaging.sampler import Sampler, Sampling
 from .base import GalaxyModel2D
-from .focus import center_indices, galaxy_focus, model_focus
+from .focus import center_indices, evaluator, galaxy_focus, model_focus
 from .point_source import PointSource2D
 
 
@@ -52,6 +53,17 @@ class Term(ABC):
     model: Model
     linear: Array
     nonlinear: Array
+    # The PSF and sampling of the PSFConvolved2D that the term came from.
+    observation: tuple[PSF | None, Sampling] | None = None
+    _own_samplers: tuple[Sampler, Sampler] | None = None
+
+    def own_sampler(self, sampler: Sampler) -> Sampler:
+        """The sampler to use on the pixels of a scene's sampler."""
+        if self.observation is None:
+            return sampler
+        if self._own_samplers is None or self._own_samplers[0] is not sampler:
+            self._own_samplers = sampler, sampler.through(*self.observation)
+        return self._own_samplers[1]
 
     @property
     def n_images(self) -> int:
@@ -76,7 +88,9 @@ class GalaxyTerm(Term):
         return is_defined(self.basis, values[self.nonlinear].tolist())
 
     def place(self, values: Array, sampler: Sampler, backend: Backend) -> Placement:
-        return _GalaxyPlacement(self, self.model._defined(values), sampler, backend)
+        return _GalaxyPlacement(
+            self, self.model._defined(values), self.own_sampler(sampler), backend
+        )
 
 
 class _GalaxyPlacement(Placement):
@@ -105,13 +119,22 @@ class _GalaxyPlacement(Placement):
         return self.evaluation.drift(amplitudes)
 
 
-def _leaves(model: Any, start: int = 0) -> Iterator[tuple[Model, slice]]:
+def leaves(model: Any, start: int = 0) -> Iterator[tuple[Model, slice]]:
     """The simple models within a model, and where their parameters are."""
     if isinstance(model, CompoundModel):
-        yield from _leaves(model.left, start)
-        yield from _leaves(model.right, start + len(model.left.param_names))
+        yield from leaves(model.left, start)
+        yield from leaves(model.right, start + len(model.left.param_names))
     elif isinstance(model, Model):  # fix_inputs has a dict on its right
         yield model, slice(start, start + len(model.param_names))
+
+
+def _galaxies(model: Model, start: int = 0) -> Iterator[tuple[GalaxyTerm, slice]]:
+    """This package's models within a model, and where their parameters are."""
+    for leaf, own in leaves(model, start):
+        if isinstance(leaf, GalaxyModel2D):
+            yield GalaxyTerm(leaf), own
+        elif hasattr(leaf, "_is_observed"):
+            yield from _galaxies(leaf._plain_model, own.start)
 
 
 def _is_image(model: Model) -> bool:
@@ -128,44 +151,47 @@ class ForeignTerm(Term):
             raise TypeError(f"{type(model).__name__} is not a model of an image, z(x, y)")
         self.model, self.names = model, model.param_names
         is_sky = isinstance(model, (Const2D, Planar2D, PolynomialBase))
-        self.is_observed = is_sky or any(_is_image(leaf) for leaf, _ in _leaves(model))
-        linear = list(range(len(self.names))) if is_sky else self._scale_factor()
+        self.is_observed = is_sky or any(_is_image(leaf) for leaf, _ in leaves(model))
+        self.evaluate, self.galaxies = evaluator(model), list(_galaxies(model))
+        if not np.isfinite(model.parameters).all():
+            name = self.names[np.flatnonzero(~np.isfinite(model.parameters))[0]]
+            raise ValueError(f"{name} of {type(model).__name__} is not finite")
+        linear = list(range(len(self.names))) if is_sky else self._amplitudes()
         self.linear = np.array(linear, int)
         self.nonlinear = np.array([i for i in range(len(self.names)) if i not in linear], int)
 
-    def _scale_factor(self) -> list[int]:
-        """The parameter that multiplies the whole model, in a list, if there is one."""
+    def _amplitudes(self) -> list[int]:
+        """Parameters in which the whole model is linear; free ones if there is a choice."""
         values = self.model.parameters.copy()
         focus = self.focus(values)
         x, y = np.array([[0.01, 1.0, -2.0, 5.0], [0.02, -2.0, 1.0, 0.0]])
         if focus is not None:
             x, y = x + focus.x, y + focus.y
-        for index, name in enumerate(self.names):
-            if name.startswith(("amplitude", "flux")):
-                trials = np.tile(values, (2, 1))
-                trials[:, index] = 1, 3
-                once, thrice = (self.sample(trial, x, y) for trial in trials)
-                if once.any() and abs(thrice - 3 * once).max() < 1e-9 * abs(once).max():
-                    return [index]
+        groups = [(term.linear + own.start).tolist() for term, own in self.galaxies]
+        groups += [[i] for i, n in enumerate(self.names) if n.startswith(("amplitude", "flux"))]
+        groups.sort(key=lambda group: all(getattr(self.model, self.names[i]).fixed for i in group))
+        for group in groups:
+            trials = np.tile(values, (3, 1))
+            trials[0, group], trials[1, group] = 1.0, np.arange(2.0, len(group) + 2)
+            trials[2, group] = 3 * trials[0, group] + trials[1, group]
+            first, second, mixed = (self.sample(trial, x, y) for trial in trials)
+            if abs(3 * first + second - mixed).max() < 1e-9 * abs(mixed).max():
+                return group
         return []
 
     def is_defined(self, values: Array) -> bool:
-        return all(
-            GalaxyTerm(leaf).is_defined(values[own])
-            for leaf, own in _leaves(self.model)
-            if isinstance(leaf, GalaxyModel2D)
-        )
+        return all(term.is_defined(values[own]) for term, own in self.galaxies)
 
     def sample(self, values: Array, x: Array, y: Array) -> Array:
         with np.errstate(all="ignore"):
-            result = self.model.evaluate(x, y, *values[:, None])
+            result = self.evaluate(x, y, values)
         return np.broadcast_to(np.asarray(result, float), x.shape)
 
     def focus(self, values: Array) -> Focus | None:
         return model_focus(self.model, values)
 
     def place(self, values: Array, sampler: Sampler, backend: Backend) -> Placement:
-        return _ForeignPlacement(self, values.copy(), sampler)
+        return _ForeignPlacement(self, values.copy(), self.own_sampler(sampler))
 
     def fill(self, rows: Array, sampler: Sampler, out: Array) -> None:
         """Write the image for each row of parameter values."""
@@ -178,7 +204,7 @@ class ForeignTerm(Term):
 class PointTerm(ForeignTerm):
     """A `PointSource2D`."""
 
-    def _scale_factor(self) -> list[int]:
+    def _amplitudes(self) -> list[int]:
         return [0]
 
     def fill(self, rows: Array, sampler: Sampler, out: Array) -> None:
@@ -207,8 +233,12 @@ class _ForeignPlacement(Placement):
             step = 1e-2 if index in center else 2e-3 * max(abs(values[index]), floor)
             rows = np.tile(values, (2, 1))
             rows[:, index] += step, -step
+            span = 2 * step
+            for row in rows:  # a one-sided difference at the edge of the domain
+                if not self.term.is_defined(row):
+                    row[index], span = values[index], step
             self.term.fill(rows, self.sampler, pair)
-            image[...] = np.nan_to_num(pair[0] - pair[1]) / (2 * step)
+            image[...] = np.nan_to_num(pair[0] - pair[1]) / span
 
 
 def split_sum(model: Any, sign: float = 1.0) -> list[tuple[Term, float]]:
@@ -220,6 +250,11 @@ def split_sum(model: Any, sign: float = 1.0) -> list[tuple[Term, float]]:
     if isinstance(model, CompoundModel) and model.op in ("+", "-"):
         right_sign = sign if model.op == "+" else -sign
         return split_sum(model.left, sign) + split_sum(model.right, right_sign)
+    if hasattr(model, "_is_observed"):
+        terms = split_sum(model.model, sign)
+        for term, _ in terms:
+            term.observation = term.observation or (model.psf, model.sampling)
+        return terms
     if model.parameters.size != len(model.param_names):
         raise ValueError("model sets and array parameters are not supported; give one model")
     if isinstance(model, GalaxyModel2D):

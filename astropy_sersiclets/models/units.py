@@ -1,63 +1,80 @@
 """Taking units off a model, so that it can be worked on as plain numbers."""
 
-from typing import Any
+import re
+from typing import Any, TypeAlias
 
 from astropy import units as u
 from astropy.modeling.core import Model
 from astropy.modeling.parameters import Parameter
+from astropy.modeling.polynomial import Polynomial2D
 
 from .._types import Array
 from .base import GalaxyModel2D
+from .terms import leaves
+
+Unit: TypeAlias = u.UnitBase | None
 
 
-def output_unit(model: Model) -> u.UnitBase | None:
+def output_unit(model: Any) -> Unit:
     """The unit of a model's values: that of the first amplitude that has one."""
-    leaves = model if model.n_submodels > 1 else [model]
-    for leaf in (leaves[index] for index in range(model.n_submodels)):
-        for name in leaf.param_names:
-            is_amplitude = name.startswith(("amplitude", "flux", "c0_0", "intercept"))
-            if is_amplitude and getattr(leaf, name).unit is not None:
-                return getattr(leaf, name).unit
+    if not model._has_units:
+        return None
+    if hasattr(model, "_is_observed"):
+        return output_unit(model.model)
+    if (operator := getattr(model, "op", None)) in ("+", "-", "*", "/", "|"):
+        left, right = output_unit(model.left), output_unit(model.right)
+        if right is None or operator not in "*/":
+            return left or right
+        return (left or u.one) * right ** (1 if operator == "*" else -1)
+    for name in model.param_names:
+        is_amplitude = name.startswith(("amplitude", "flux", "c0_0", "intercept"))
+        if is_amplitude and getattr(model, name).unit is not None:
+            return getattr(model, name).unit
     return None
 
 
-def plain_copy(model: Model, length: u.UnitBase | None, unit: u.UnitBase | None) -> Model:
-    """A copy without units, for coordinates in ``length`` and values in ``unit``."""
-    model = model.copy()
-    if not model._has_units:
-        return model
-    x = 1 * (length or u.dimensionless_unscaled)
-    z = 1 * (unit or u.dimensionless_unscaled)
-    for leaf in _summands(model):
-        if not leaf._has_units:
-            continue
-        if isinstance(leaf, GalaxyModel2D) and length not in (None, leaf.x_0.unit):
-            raise u.UnitsError(
-                f"the coefficients hold for lengths in {leaf.x_0.unit or 'pixels'}; "
-                f"give all the model's lengths in that unit, not in {length}"
-            )
-        bare: Any = leaf.without_units_for_data(
-            **dict.fromkeys(leaf.inputs, x), **{leaf.outputs[0]: z}
+def length_unit(model: Model) -> Unit:
+    """The unit that a model wants its coordinates in."""
+    for leaf, _ in leaves(model):
+        if leaf.input_units and leaf.inputs[0] in leaf.input_units:
+            return leaf.input_units[leaf.inputs[0]]
+    return None
+
+
+def parameter_units(model: Any, length: Unit, unit: Unit) -> list[Unit]:
+    """The unit of each parameter for coordinates in ``length`` and values in ``unit``.
+
+    None stands for a parameter that keeps what it has.
+    """
+    length, unit = length or u.one, unit or u.one
+    if hasattr(model, "_is_observed"):
+        return parameter_units(model.model, length, unit)
+    if (operator := getattr(model, "op", None)) in ("+", "-", "*", "/", "|", "&"):
+        left = right = unit
+        if operator in "*/":
+            right = output_unit(model.right) or u.one
+            left = unit / right if operator == "*" else unit * right
+        elif operator == "|" and model.left.n_outputs == 2:
+            left = length
+        elif operator == "|":
+            rest = [None] * len(model.right.param_names)
+            return parameter_units(model.left, length, unit) + rest
+        return parameter_units(model.left, length, left) + parameter_units(
+            model.right, length, right
         )
-        bare = bare[0] if isinstance(bare, tuple) else bare
-        units = _units_for_data(leaf, length, unit)
-        for name in leaf.param_names:
-            parameter = getattr(leaf, name)
-            if parameter.unit is not None and name in units:
-                _convert_bounds(parameter, units[name])
-            parameter._set_unit(None, force=True)
-            parameter.internal_unit = None
-            parameter.value = getattr(bare, name).value
-    return model
-
-
-def _units_for_data(leaf: Model, length: u.UnitBase | None, unit: u.UnitBase | None) -> Any:
-    if not leaf._supports_unit_fitting:
-        return {}
-    units = leaf._parameter_units_for_data_units(
-        dict.fromkeys(leaf.inputs, length or u.one), {leaf.outputs[0]: unit or u.one}
-    )
-    return units[0] if isinstance(units, tuple) else units
+    if isinstance(model, Polynomial2D):  # astropy's own answer holds only for degree 2
+        powers = (sum(map(int, re.findall(r"\d+", name))) for name in model.param_names)
+        return [unit / length**power for power in powers]
+    if operator is None and model._supports_unit_fitting:
+        units = model._parameter_units_for_data_units(
+            dict.fromkeys(model.inputs, length), dict.fromkeys(model.outputs, unit)
+        )
+        return [units.get(name) for name in model.param_names]
+    if model.n_outputs == 1 and unit != (output_unit(model) or u.one):
+        raise u.UnitsError(
+            f"{type(model).__name__} cannot take the unit {unit}; use plain numbers throughout"
+        )
+    return [None] * len(model.param_names)
 
 
 def _convert_bounds(parameter: Parameter, unit: u.UnitBase) -> None:
@@ -67,35 +84,43 @@ def _convert_bounds(parameter: Parameter, unit: u.UnitBase) -> None:
     )
 
 
-def _summands(model: Model) -> list[Model]:
-    if getattr(model, "op", None) in ("+", "-"):
-        return _summands(model.left) + _summands(model.right)
-    return [model]
+def plain_copy(model: Model, length: Unit, unit: Unit) -> Model:
+    """A copy without units, for coordinates in ``length`` and values in ``unit``."""
+    model = model.copy()
+    if unit is None and not model._has_units:
+        return model
+    for leaf, _ in leaves(model):
+        if (
+            isinstance(leaf, GalaxyModel2D)
+            and leaf.x_0.unit
+            and length not in (None, leaf.x_0.unit)
+        ):
+            raise u.UnitsError(
+                f"the coefficients hold for lengths in {leaf.x_0.unit}; "
+                f"give all the model's lengths in that unit, not in {length}"
+            )
+    for name, target in zip(model.param_names, parameter_units(model, length, unit), strict=True):
+        if (parameter := getattr(model, name)).unit is not None:
+            value = parameter.quantity.to_value(target)
+            _convert_bounds(parameter, target or parameter.unit)
+            parameter._set_unit(None, force=True)
+            parameter.internal_unit = None
+            parameter.value = value
+    return model
 
 
-def length_unit(model: Model) -> u.UnitBase | None:
-    """The unit that a model wants its coordinates in."""
-    for leaf in _summands(model):
-        if leaf.input_units:
-            return leaf.input_units[leaf.inputs[0]]
-    return None
-
-
-def write_values(
-    model: Model, values: Array, length: u.UnitBase | None, unit: u.UnitBase | None
-) -> None:
+def write_values(model: Model, values: Array, length: Unit, unit: Unit) -> None:
     """Set the parameters from those of a `plain_copy`, with the units that the data imply."""
     if length is None and unit is None and not model._has_units:
         model.parameters = values
         return
-    remaining = iter(values.tolist())
-    for leaf in _summands(model):
-        units = _units_for_data(leaf, length, unit)
-        for name, value in zip(leaf.param_names, remaining, strict=False):
-            parameter, target = getattr(leaf, name), units.get(name)
-            if target is None or (parameter.unit is None and target in (u.one, u.rad)):
-                parameter.value = value
-            else:
-                if parameter.unit is not None:
-                    _convert_bounds(parameter, target)
-                parameter.quantity = value * target
+    targets = parameter_units(model, length, unit)
+    for name, value, target in zip(model.param_names, values.tolist(), targets, strict=True):
+        parameter = getattr(model, name)
+        is_angle = name.startswith(("theta", "angle"))
+        if target is None or (parameter.unit is None and (is_angle or target == u.one)):
+            parameter.value = value
+        else:
+            if parameter.unit is not None:
+                _convert_bounds(parameter, target)
+            parameter.quantity = value * target
