@@ -14,8 +14,7 @@ from photutils.psf import ImagePSF, PSFPhotometry, make_psf_model
 from scipy.optimize import least_squares
 
 import astropy_sersiclets as sl
-from astropy_sersiclets import LinearSimplexFitter, VariableProjectionFitter, render_image
-from astropy_sersiclets.models.ties import Tie
+from astropy_sersiclets import LinearSimplexFitter, Tie, VariableProjectionFitter, render_image
 
 from . import model_references as ref
 from .model_references import example

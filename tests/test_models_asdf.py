@@ -9,8 +9,7 @@ from astropy.modeling import custom_model, fix_inputs, models
 from numpy.testing import assert_allclose, assert_array_equal
 
 import astropy_sersiclets as sl
-from astropy_sersiclets.io.asdf_files import read_model, write_model
-from astropy_sersiclets.models.ties import Tie
+from astropy_sersiclets import Tie, read_model, write_model
 
 from . import model_references as ref
 from .model_references import example

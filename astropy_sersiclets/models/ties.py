@@ -20,8 +20,7 @@ class Tie:
 
     Examples
     --------
-    >>> from astropy_sersiclets import Disclet2D, Sersiclet2D
-    >>> from astropy_sersiclets.models.ties import Tie
+    >>> from astropy_sersiclets import Disclet2D, Sersiclet2D, Tie
     >>> galaxy = Sersiclet2D(x_0=5.0) + Disclet2D()
     >>> galaxy.x_0_1.tied = Tie("x_0_0")
     >>> galaxy.x_0_1.tied(galaxy)
