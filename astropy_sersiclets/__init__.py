@@ -4,6 +4,7 @@
 import astropy.modeling.fitting  # noqa: F401
 
 from ._version import __version__
+from .backends.batch import third_order_recurrence
 from .exceptions import BackendError, ConvergenceWarning, DivergentMomentsError, InputWarning
 from .fitting.fitters import LinearSimplexFitter, SeparableFitter, VariableProjectionFitter
 from .fitting.posterior import LogPosterior
@@ -11,6 +12,7 @@ from .flags import Flags
 from .imaging.noise_estimates import correlation_from_kernel, error_from_gain, measure_correlation
 from .imaging.psf import PSF
 from .io import read_image, read_psf, read_sources
+from .io.asdf_files import read_model, write_model
 from .io.catalog_file import read_catalog, write_catalog
 from .models.base import GalaxyModel2D
 from .models.custom import ProfileExpansion2D
@@ -26,6 +28,7 @@ from .models.sersiclets import (
     SmoothSersiclet2D,
 )
 from .models.third_order import ThirdOrderExpansion2D, ThirdOrderProfile2D
+from .models.ties import Tie
 from .pipeline.bands.band import Band
 from .pipeline.bands.decompose import MultiBandDecomposition, decompose_bands
 from .pipeline.decompose import decompose
@@ -60,6 +63,7 @@ __all__ = [
     "SmoothSersiclet2D",
     "ThirdOrderExpansion2D",
     "ThirdOrderProfile2D",
+    "Tie",
     "VariableProjectionFitter",
     "__version__",
     "correlation_from_kernel",
@@ -72,9 +76,12 @@ __all__ = [
     "plot_sources",
     "read_catalog",
     "read_image",
+    "read_model",
     "read_psf",
     "read_sources",
     "render_image",
     "source_model",
+    "third_order_recurrence",
     "write_catalog",
+    "write_model",
 ]

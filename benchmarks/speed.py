@@ -51,8 +51,8 @@ def rough_start(case):
     """Our own answer, put wrong by as much as a user's guess by eye would be."""
     fit = decompose(**case, n_max=0).sersic
     return Sersic2D(
-        fit.amplitude.value, 0.75 * fit.r_eff.value, 2.0, round(fit.x_0.value), round(fit.y_0.value),
-        0.7 * fit.ellip.value, fit.theta.value + 0.15,
+        fit.amplitude.value, 0.75 * fit.r_eff.value, 2.0,
+        round(fit.x_0.value), round(fit.y_0.value), 0.7 * fit.ellip.value, fit.theta.value + 0.15,
     )  # fmt: skip
 
 

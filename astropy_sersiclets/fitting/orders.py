@@ -11,12 +11,18 @@ from .._types import Array
 from .galaxy import Fit, Observation, fit_galaxy
 from .search import Stopping
 
-ORDER_RULES = ("bic", "gaussian")
+ORDER_RULES = ("auto", "bic", "gaussian")
 HIGHEST_AUTO_ORDER = 20
 # Orders that may pass without a better score; structure with m = 4 first shows at order 4.
 _PATIENCE = 3
+# "auto" also stops once that many orders have added less than this share to the gain so far.
+_WORTHWHILE = 0.01
 # A free basis' geometry means little, so it is not worth polishing; an anchored one's is.
 _FREE = Stopping(tolerance=3.0, maxiter=30, misfit_share=2e-3)
+# Above this order steps are dear and the geometry matters little: it gets a few steps at even
+# orders, and none at odd ones.
+_HIGH_ORDER = 10
+_BRIEF = {0: _FREE._replace(maxiter=3), 1: _FREE._replace(maxiter=0)}
 _ANCHORED = Stopping(tolerance=0.01, misfit_share=1e-5)
 
 
@@ -58,7 +64,7 @@ def at_order(template: Any, n_max: int, geometry: Any = None) -> Any:
         if tie := getattr(model, name).tied:
             try:
                 tie(model)
-            except AttributeError:  # it reads a coefficient that this order lacks
+            except (AttributeError, ValueError):  # it reads a coefficient that this order lacks
                 getattr(model, name).tied = False
     if geometry is not None:
         values = model.parameters.copy()
@@ -76,11 +82,13 @@ def climb(
     local minimum, so even orders that fit more than noise also start afresh, from the geometry
     of ``restart``.
     """
-    stopping = _ANCHORED if anchor else _FREE
 
     def attempt(order: int, start: Any, level: float) -> Fit:
         model = at_order(template, order, start)
-        return fit_galaxy(observation, model.anchored() if anchor else model, level, stopping)
+        if anchor:
+            return fit_galaxy(observation, model.anchored(), level, _ANCHORED)
+        stopping = _FREE if order <= _HIGH_ORDER else _BRIEF[order % 2]
+        return fit_galaxy(observation, model, level, stopping)
 
     last, order = ground, 0
     while True:
@@ -88,7 +96,8 @@ def climb(
         fits = [attempt(order, last.model, sky)]
         new_modes = fits[0].n_parameters - last.n_parameters
         finds_structure = last.chi2 - fits[0].chi2 > 3 * new_modes * last.chi2 / last.residual.size
-        if order % 2 == 0 and (finds_structure or fits[0].lost_rank > 0.5) and not anchor:
+        may_restart = order % 2 == 0 and order <= _HIGH_ORDER and not anchor
+        if may_restart and (finds_structure or fits[0].lost_rank > 0.5):
             fits.append(attempt(order, restart, sky))
         best = min(fits, key=lambda fit: fit.chi2)
         if best.chi2 > last.chi2 and last.sky != sky:
@@ -107,13 +116,17 @@ def choose_order(
 ) -> tuple[Fit, list[Rung]]:
     """The best fit by a rule, or without one the fit of the highest order; and all those tried."""
     chosen, rungs = ground, [score(ground, floor)]
-    best = rungs[0]
+    best, column = rungs[0], "gaussian" if rule == "gaussian" else "bic"
     while rungs[-1].n_max < highest:
         fit = next(ladder)
         rungs.append(rung := score(fit, floor))
         progress(rung)
-        if rule is None or getattr(rung, rule) < getattr(best, rule):
+        if rule is None or getattr(rung, column) < getattr(best, column):
             chosen, best = fit, rung
         elif rung.n_max - best.n_max > _PATIENCE - (best.n_max > 0):
             break
+        if rule == "auto" and rung.n_max > _PATIENCE:
+            lately = rungs[-1 - _PATIENCE].chi2 - rung.chi2
+            if lately < _WORTHWHILE * (ground.chi2 - rung.chi2):
+                break
     return chosen, rungs

@@ -15,7 +15,7 @@ __all__ = ["LogPosterior"]
 
 
 class LogPosterior:
-    """``-chi2 / 2`` as a function of the nonlinear parameters; made by `Decomposition.log_posterior`.
+    """``-chi2 / 2`` against the nonlinear parameters; see `Decomposition.log_posterior`.
 
     As in the paper, the amplitudes are solved for at every point, and the priors are flat:
     within each parameter's bounds, with the centre on the image and ``|e| < 1``. Outside them

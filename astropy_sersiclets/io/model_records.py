@@ -1,5 +1,6 @@
-"""Galaxy models as plain data that JSON can hold. Part of the stored formats: only ever extend it."""
+"""Galaxy models as data that JSON can hold. Part of the stored formats: only ever extend it."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from ..basis.custom import TabulatedProfile
 from ..models import sersiclets
 from ..models.custom import ProfileExpansion2D
 from ..models.third_order import ThirdOrderExpansion2D, ThirdOrderProfile2D
+from ..models.ties import Tie
 
 _CLASSES: dict[str, Any] = {name: getattr(sersiclets, name) for name in sersiclets.__all__} | {
     kind.__name__: kind for kind in (ThirdOrderProfile2D, ThirdOrderExpansion2D, ProfileExpansion2D)
@@ -17,12 +19,13 @@ _CLASSES: dict[str, Any] = {name: getattr(sersiclets, name) for name in sersicle
 def model_to_record(model: Any) -> dict[str, Any]:
     """Class, settings, values and constraints of a model without units.
 
-    Functions cannot be stored. A tied parameter is recorded as fixed, and a user's profile as a
-    table, with its shape parameters fixed.
+    Functions cannot be stored. A parameter tied by anything but a `Tie` is recorded as fixed,
+    and a user's profile as a table, with its shape parameters fixed.
     """
     kind = next(base.__name__ for base in type(model).__mro__ if base in _CLASSES.values())
     settings = model._settings()
-    held = {name for name in model.param_names if model.fixed[name] or model.tied[name]}
+    ties = {name: asdict(tie) for name, tie in model.tied.items() if isinstance(tie, Tie)}
+    held = {name for name, tie in model.tied.items() if model.fixed[name] or tie} - ties.keys()
     if "profile" in settings:
         table = settings["profile"]
         if not isinstance(table, TabulatedProfile):
@@ -41,6 +44,7 @@ def model_to_record(model: Any) -> dict[str, Any]:
         "name": model.name,
         "values": dict(zip(model.param_names, model.parameters.tolist(), strict=True)),
         "fixed": sorted(held),
+        "ties": ties,
         "bounds": {name: list(pair) for name, pair in model.bounds.items() if pair != (None, None)},
     }
 
@@ -56,5 +60,6 @@ def model_from_record(record: dict[str, Any]) -> Any:
         **values,
         name=record["name"],
         fixed={name: name in record["fixed"] for name in values},
+        tied={name: Tie(**tie) for name, tie in record.get("ties", {}).items()},
         bounds={name: tuple(record["bounds"].get(name, (None, None))) for name in values},
     )

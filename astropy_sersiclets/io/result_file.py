@@ -160,8 +160,7 @@ def _restore(kind: Any, hdus: fits.HDUList) -> Any:
         PSF(hdus["PSF"].data, hdus["PSF"].header["OVERSAMP"]) if "PSF" in hdus else None,
         unit=None if state["unit"] is None else u.Unit(state["unit"], parse_strict="silent"),
         wcs=wcs,
-        **{name: _native(hdus[name]) for name in _OPTIONAL_IMAGES if name.upper() in hdus},
-        **state["stamp"],
+        **state["stamp"] | {name: _native(hdus[name]) for name in _OPTIONAL_IMAGES if name in hdus},
     )
     recipe = Recipe(models["template"], search=_SEARCHES[state["search"]], **state["recipe"])
     galaxy = FittedGalaxy(

@@ -91,7 +91,7 @@ class Light:
         sigma = 1 / np.median(noise.weights[noise.used])
         radii = radius * np.geomspace(0.1, 30, 200)
         profile = _values(self.wings, *Ellipse.of(self.wings).rings(radii, 1))
-        seen = radii[max(np.count_nonzero(profile > _FAINTEST * sigma) - 1, 0)]
+        seen = radii[max(int(np.sum(profile > _FAINTEST * sigma)) - 1, 0)]
         psf = self.galaxy.observation.sampler.psf
         blur = 1.0 if psf is None else 1.5 * psf.fwhm
         inner = min(ground_radius(self.wings, 0.9), _MOST_RADII * radius)
@@ -103,7 +103,7 @@ class Light:
         from scipy.ndimage import distance_transform_edt
 
         observation = self.galaxy.observation
-        y, x = np.indices(observation.data.shape)
+        y, x = map(np.asarray, np.indices(observation.data.shape))
         radii = np.hypot(*Ellipse.of(self.wings).offsets(x, y))
         trust = np.clip((_TAPER - radii / self.aperture_radius) / (_TAPER - 1), 0, 1)
         unused = ~observation.noise.used.reshape(trust.shape)

@@ -67,7 +67,7 @@ def quality_flags(shape: Shape, numbers: dict[str, float], model_image: Array) -
     sky_flux_err = numbers["sky_err"] * light.trust.sum()
 
     def exceeds_noise(pixels: Array) -> bool:
-        count = max(np.count_nonzero(pixels), 1)
+        count = max(int(pixels.sum()), 1)
         return np.square(residual[pixels]).sum() / count > 1.5 + 5 * math.sqrt(2 / count)
 
     conditions = {

@@ -10,6 +10,10 @@ from .._types import Array
 from ..basis.geometry import axis_ratio, major_axis_angle
 from .light import Ellipse, Light, ground_radius
 
+# The weight's sigma over the half-light radius. A narrower one is pulled more by clumps, and a
+# wider one by noise.
+_WIDTH = 1.5
+
 
 class Estimate(NamedTuple):
     """A value, and its response along the last axis."""
@@ -44,7 +48,7 @@ class Shape:
         self.is_balanced = True
         self._set_ellipse(Ellipse.of(galaxy.sersic if galaxy.order else galaxy.model))
         size = np.nan_to_num(self.circular_radius(0.5), nan=ground_radius(light.wings, 0.5))
-        self.width = max(float(size), 0.7 if psf is None else 0.4 * psf.fwhm)
+        self.width = max(_WIDTH * float(size), 0.7 if psf is None else 0.4 * psf.fwhm)
         if galaxy.order:
             self._set_ellipse(self._balanced())
 
@@ -68,7 +72,7 @@ class Shape:
     def _balanced(self) -> Ellipse:
         """Newton's method from the Sérsic fit's ellipse, which also serves if it fails."""
         start = self.ellipse
-        near = np.flatnonzero(np.hypot(*start.offsets(self.x, self.y)) < 10 * self.width)
+        near = np.flatnonzero(np.hypot(*start.offsets(self.x, self.y)) < 8 * self.width)
         values, scale = np.array(start), np.array([self.width, self.width, 1, 1])
         for _ in range(30):
             slopes = self._slopes(values, near)

@@ -58,10 +58,7 @@ class Scene:
         amplitudes = self.amplitudes(values)
         image = np.zeros(self.sampler.shape)
         for slot in self.slots:
-            own = values[slot.values]
-            if not slot.term.is_defined(own):  # let the model say what is wrong
-                slot.term.model.evaluate(0.0, 0.0, *own)
-            placement = slot.term.place(own, self.sampler, self.backend)
+            placement = slot.term.place(values[slot.values], self.sampler, self.backend)
             image += slot.sign * placement.image(amplitudes[slot.rows], self.sampler.shape)
         return image
 

@@ -49,11 +49,11 @@ def make_recipe(
     unit: u.UnitBase | None,
 ) -> Recipe:  # fmt: skip
     """Check the arguments that say what to fit, and gather them."""
-    template, rule = _template(model, unit), "bic"
+    template, rule = _template(model, unit), "auto"
     if isinstance(n_max, str):
-        if n_max not in ("auto", *ORDER_RULES):
+        if n_max not in ORDER_RULES:
             raise ValueError(f'n_max must be a number, "auto", "bic" or "gaussian", not {n_max!r}')
-        rule = rule if n_max == "auto" else n_max
+        rule = n_max
         own = template._basis.n_max if n_max == "auto" else 0
         n_max = (own or None) if isinstance(template, Expansion2D) else 0
     elif check_order(n_max) and not isinstance(template, Expansion2D):
@@ -148,7 +148,9 @@ def decompose(
     n_max : int or {"auto", "bic", "gaussian"}, optional
         The order, or the rule that chooses it, up to 20. ``"bic"`` takes the lowest Bayesian
         information criterion. ``"gaussian"`` is the paper's rule: normalised residuals closest
-        to a unit Gaussian. ``"auto"`` is ``"bic"``, unless ``model`` has an order above 0.
+        to a unit Gaussian. ``"auto"`` is ``"bic"``, but stops early once three more orders
+        have added under 1% to what the modes gain; if ``model`` has an order above 0, it is
+        that order.
     sky : "fit" or float, optional
         The level of the flat sky, or ``"fit"`` to find it.
     anchor : bool, optional

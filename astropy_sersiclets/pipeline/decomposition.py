@@ -195,7 +195,7 @@ class Decomposition:
 
     @property
     def flux(self) -> Any:
-        """The total flux: the model where there are data, plus tame wings. At order 0, the model's."""
+        """The total flux: the model where there are data, plus tame wings beyond."""
         known = self.__dict__.get("_numbers")
         return _with_unit(known["flux"] if known else self._light.flux, self.unit)
 
@@ -220,7 +220,7 @@ class Decomposition:
 
     @property
     def centroid(self) -> tuple[float, float]:
-        """``(x, y)`` of the light, weighted within about a half-light radius."""
+        """``(x, y)`` of the light, under a Gaussian weight with a sigma of 1.5 half-light radii."""
         return self._numbers["x_centroid"], self._numbers["y_centroid"]
 
     @property
@@ -450,7 +450,8 @@ class Decomposition:
 
     def __repr__(self) -> str:
         name = type(self._galaxy.model).__name__
-        return f"<Decomposition: {name} of order {self.n_max}, chi2/pixel {self.chi2 / self.n_pixels:.4g}>"
+        quality = f"chi2/pixel {self.chi2 / self.n_pixels:.4g}"
+        return f"<Decomposition: {name} of order {self.n_max}, {quality}>"
 
     def __str__(self) -> str:
         from .report import text_report

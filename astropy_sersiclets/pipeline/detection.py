@@ -20,7 +20,7 @@ _FIRST_INDEX = 2.0
 
 @dataclass
 class Detection:
-    """The sources of a stamp. ``smoothed`` has the sky taken off, and noise ``smoothed_scatter``."""
+    """The sources of a stamp. ``smoothed`` is without sky, and has noise ``smoothed_scatter``."""
 
     smoothed: Array
     smoothed_scatter: float
@@ -53,7 +53,7 @@ def _has_second_peak(smoothed: Array, inside: Array, noise: Array | float) -> bo
     if np.count_nonzero(peaks) < 2:
         return False
     prominent = smoothed - uniform_filter(smoothed, 11) > 4 * noise
-    return np.count_nonzero(peaks & prominent) > 1
+    return int(np.count_nonzero(peaks & prominent)) > 1
 
 
 def _nearest_label(labels: Array, x: float, y: float) -> tuple[int, float]:

@@ -79,7 +79,7 @@ def _estimated_error(
 
 def sersic_from_guess(guess: Guess) -> SmoothSersiclet2D:
     """The order-0 model that a guess describes."""
-    values = {name: guess[name] for name in ("x_0", "y_0", "n", "e1", "e2")}
+    values: dict[str, Any] = {name: guess[name] for name in ("x_0", "y_0", "n", "e1", "e2")}
     return SmoothSersiclet2D(beta=guess["radius"] / 2 ** guess["n"], **values)
 
 

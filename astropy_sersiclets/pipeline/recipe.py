@@ -30,7 +30,7 @@ class Recipe:
 
     template: Any
     n_max: int | None = None  # None: chosen by the rule
-    rule: str = "bic"
+    rule: str = "auto"
     sky: float | None = None  # None: fitted
     anchor: bool = False
     backend: str = "cpu"
@@ -54,11 +54,11 @@ def _seeded(template: Any, guess: Guess) -> Any:
     """The template at order 0, with the guess in each free parameter that has its default."""
     model = at_order(template, 0)
     values = {name: guess[name] for name in ("x_0", "y_0", "e1", "e2")}
-    index = getattr(model, "n", None)
+    index: Any = getattr(model, "n", None)
     keeps_index = index is not None and (index.fixed or index.value != index.default)
     values |= model._match_sersic(
         float(index.value) if keeps_index else guess["n"], guess["radius"]
-    )  # type: ignore[union-attr]
+    )
     parameters = {name: getattr(model, name) for name in values}
     untouched = {name for name, p in parameters.items() if p.value == p.default and not p.tied}
     # A is held only for being degenerate with beta, so the two are seeded together.

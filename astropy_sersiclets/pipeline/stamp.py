@@ -45,6 +45,6 @@ class Stamp:
         return StationaryNoise(weights, self.correlation)
 
     def error_scale(self, chi2: float, n_parameters: int) -> float:
-        """What errors are multiplied by: the background's noise says too little of a bright source."""
-        dof = max(self.mask.size - np.count_nonzero(self.mask) - n_parameters, 1)
+        """A factor for errors, since the background's noise says too little of a bright source."""
+        dof = max(self.mask.size - int(self.mask.sum()) - n_parameters, 1)
         return math.sqrt(max(chi2 / dof, 1.0)) if self.error_is_estimated else 1.0
