@@ -62,12 +62,9 @@ def compare_modes(names):
 
 def compare_fits(names):
     print("Chi-square of decompose: on the CPU, and the relative difference from it")
-    small = real_images.GALAXIES["GALFIT example"]()
-    core = small | {key: small[key][27:68, 25:66] for key in ("data", "error")}
     cases = [
-        ("GALFIT example", small, (0, 8)),
+        ("GALFIT example", real_images.GALAXIES["GALFIT example"](), (0, 8)),
         ("NGC 4660 stamp", real_images.ngc4660_stamp(), (0, 8)),
-        ("GALFIT 41 x 41", core, (14,)),
     ]
     for label, inputs, orders in cases:
         for model in (SmoothSersiclet2D, ThirdOrderExpansion2D):
