@@ -39,7 +39,7 @@ def tangent_wcs(matrix, x, y):
 
 
 def observe(profiles, matrix, shape, center, fwhm, seed, sky=0.0, **options):
-    """A Band of ``(x, y, profile)`` on the sky, through pixels that are ``matrix`` times its own."""
+    """A Band of ``(x, y, profile)`` on the sky, in pixels that ``matrix`` maps there."""
     image, to_pixels = np.full(shape, sky), np.linalg.inv(matrix)
     for x, y, profile in profiles:
         seen = profile.transform(*to_pixels.ravel()).withFlux(profile.flux)

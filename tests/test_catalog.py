@@ -250,6 +250,11 @@ def test_tiles_change_neither_the_sky_nor_the_sources(monkeypatch):
     np.testing.assert_allclose(found()[0], sky_map, atol=0.1)
 
 
+def test_noise_does_not_shred_a_large_faint_galaxy():
+    data = draw_field((200, 200), [Galaxy(100, 100, 6000, radius=18)])
+    assert len(find_sources(Mosaic(as_frame(data)), None, 5)) == 1
+
+
 @pytest.mark.parametrize("kind", ["function", "grid"])
 def test_a_psf_that_varies_is_taken_at_each_source(kind):
     galaxies = Galaxy(20, 20, 20000, radius=1.5), Galaxy(80, 20, 20000, radius=1.5)

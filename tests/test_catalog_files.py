@@ -136,9 +136,9 @@ def test_the_command_writes_table_images_and_sheet(folder, image, capsys):
 def test_the_command_takes_sources_segments_and_bands(folder):
     fits.writeto("g.fits", draw_field((45, 75), [g._replace(flux=g.flux / 2) for g in GALAXIES], 4))
     fits.writeto("g_psf.fits", psf_image(4))
-    (folder / "list.csv").write_text("name,x,y\nNGC 1,20,20\n")
+    (folder / "list.csv").write_text("name,col,row\nNGC 1,20,20\n")
     bands = "--band r --add-band g g.fits psf=g_psf.fits error=1 sky=0"
-    assert command(f"--sources list.csv {bands} -o a.ecsv") == 0
+    assert command(f"--sources list.csv --pixel-columns col row {bands} -o a.ecsv") == 0
     (row,) = read_catalog("a.ecsv")
     assert row["label"] == "NGC 1"
     assert row["color_g_r"].value == pytest.approx(0.753, abs=0.04)

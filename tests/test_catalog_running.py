@@ -101,7 +101,8 @@ def add_and_stall(*args):
         print("saved", flush=True)
         time.sleep(100)
 Checkpoint.add = add_and_stall
-decompose_sources(np.load("image.npy"), psf=np.load("psf.npy"), n_max=1, workers=2, checkpoint="run")
+image, psf = np.load("image.npy"), np.load("psf.npy")
+decompose_sources(image, psf=psf, n_max=1, workers=2, checkpoint="run")
 """
 
 
@@ -246,7 +247,6 @@ def test_only_the_job_that_kills_its_worker_is_given_up(monkeypatch):
 
     monkeypatch.setattr(runner.queue, "SimpleQueue", Queue)
     needs = {0: [], 1: [], 2: [], 3: [1], 4: [3, 99]}
-    with runner.running(pool, needs, lambda n: lambda: "poison" if n == 1 else n) as results:
-        found = dict(results)
+    found = dict(runner.run_jobs(pool, needs, lambda n: lambda: "poison" if n == 1 else n))
     assert found == {0: 0, 1: None, 2: 2, 3: 3, 4: 4}
     assert list(found).index(1) < list(found).index(3) < list(found).index(4)

@@ -24,6 +24,10 @@ from .inputs import _number_or_file, add_input_options, load_inputs
 from .options import add_fit_options, fit_options
 
 _SHEET_SOURCES = 24
+_LIST_OPTIONS = (
+    *("pixel_columns", "sky_columns", "label_column"),
+    *("origin", "ra_unit", "decimal", "encoding"),
+)
 # What --add-band takes, as the arguments of read_image, read_psf and Band.
 _IMAGE_KEYS = dict.fromkeys(("error", "variance", "weight", "mask", "flags", "bad_bits"), str)
 _BAND_KEYS = _IMAGE_KEYS | {"zeropoint": float, "psf": str, "oversampling": int}
@@ -37,6 +41,17 @@ def _flags(text: str) -> Flags:
     if not set(names) <= Flags.__members__.keys():
         raise argparse.ArgumentTypeError(f"choose any, or from {','.join(Flags.__members__)}")
     return Flags(sum(Flags[name] for name in set(names)))
+
+
+def _add_list_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading --sources", "Only if the guess is wrong.").add_argument
+    add("--pixel-columns", nargs=2, metavar=("X", "Y"), help="the columns of pixel positions")
+    add("--sky-columns", nargs=2, metavar=("RA", "DEC"), help="the columns of sky positions")
+    add("--label-column", metavar="NAME", help="the column of labels")
+    add("--origin", type=int, choices=(0, 1), help="the first pixel's coordinate in the file")
+    add("--ra-unit", metavar="UNIT", help="deg or hourangle")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="of text that is not Unicode, such as cp1252")
 
 
 def add_parser(commands: Any) -> None:
@@ -59,6 +74,7 @@ def add_parser(commands: Any) -> None:
         default=DEFAULT_SKY_BOX,
         help="side of the cells of the sky's map (default: %(default)s pixels)",
     )
+    _add_list_options(parser)
     add_fit_options(parser, n_max=4)
 
     add = parser.add_argument_group("bands").add_argument
@@ -177,7 +193,9 @@ def run(args: argparse.Namespace) -> int:
     image, psf = load_inputs(args)
     sources, notes = image.meta.get("segmentation"), image.meta["notes"]
     if args.sources:
-        sources = read_sources(args.sources)
+        sources = read_sources(
+            args.sources, **{name: getattr(args, name) for name in _LIST_OPTIONS}
+        )
         notes = notes + sources.meta["notes"]
     bands: dict[str, list[Band]] = {}
     for words in args.add_band:

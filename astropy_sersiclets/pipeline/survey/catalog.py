@@ -22,7 +22,7 @@ from ..recipe import Recipe
 from .field import Field, FieldOptions
 from .mosaic import DEFAULT_SKY_BOX
 from .rows import Row, failed_row, reason_for
-from .runner import Job, Pool, make_pool, running
+from .runner import Job, Pool, make_pool, run_jobs
 from .stack import Stack, is_stack, stack_frames
 from .table import Calibration, Columns
 
@@ -126,8 +126,8 @@ def _fill(survey: Survey, pool: Pool, saved: Any, identity: dict[str, Any], show
     bar = tqdm(
         total=total, initial=done, unit=" sources", delay=1, smoothing=0.02, disable=not show
     )
-    with bar, running(pool, needs, make_job) as results:
-        for number, rows in results:
+    with bar:
+        for number, rows in run_jobs(pool, needs, make_job):
             rows = rows or [failed_row(_KILLED)] * len(survey.members[number])
             if saved:
                 saved.add(number, rows)
@@ -147,6 +147,7 @@ def _catalog(
             saved = stack.enter_context(Checkpoint(checkpoint))
             identity = {"release": __version__} | settings | survey.input_digests()
             saved.require(identity)  # before the slow search for sources
+        stack.enter_context(pool)
         survey.plan()
         if saved:
             identity["sources"] = survey.source_digest()

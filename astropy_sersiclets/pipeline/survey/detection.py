@@ -15,6 +15,7 @@ from .sky import TILE
 _ISOPHOTE = 0.5  # of the threshold that a source's peak must pass
 _FEWEST_PIXELS = 5
 _CONTRAST = 0.002
+_PROMINENCE = 3.5  # sigma by which a peak must stand above the pass to a higher one
 _FIRST_MARGIN = 48
 # Within this many pixels of a cut, the smoothed image is not that of the whole mosaic.
 _SPOILT = int(3 * SMOOTHING) + 2
@@ -47,6 +48,7 @@ def _whole_segments(mosaic: Mosaic, tile: Box, level: float) -> tuple[Box, Array
 def _detect_in_tile(mosaic: Mosaic, tile: Box, threshold: float) -> Iterator[tuple[Box, Array]]:
     from photutils.segmentation import SegmentationImage, deblend_sources
     from scipy.ndimage import maximum_filter
+    from skimage.morphology import reconstruction
 
     window, smoothed, segments = _whole_segments(mosaic, tile, _ISOPHOTE * threshold)
     if segments is None:
@@ -62,9 +64,12 @@ def _detect_in_tile(mosaic: Mosaic, tile: Box, threshold: float) -> Iterator[tup
             continue
         pieces = [(whole(inside.shape), inside)]
         if n_peaks > 1:
+            # Bumps that noise could make are levelled, or faint, large galaxies would be shredded.
+            image = np.where(inside, smoothed[box], 0.0)
+            image = reconstruction(image - _PROMINENCE, image) + _PROMINENCE
             parts = deblend_sources(
-                smoothed[box], SegmentationImage(inside.astype(np.int32)),
-                n_pixels=_FEWEST_PIXELS, contrast=_CONTRAST, progress_bar=False,
+                image, SegmentationImage(inside.astype(np.int32)), n_pixels=_FEWEST_PIXELS,
+                contrast=_CONTRAST, progress_bar=False,
             )  # fmt: skip
             pieces = [
                 (own, parts.data[own] == part)

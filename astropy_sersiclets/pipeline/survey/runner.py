@@ -11,10 +11,10 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -76,9 +76,6 @@ def _pickled(job: Job) -> bytes:
 
 def _start_worker(parent: int) -> None:
     """Leave interrupts to the parent, and do not outlive it."""
-    # Loaded now, or loky would take the memory that they need for a leak.
-    import numba  # noqa: F401
-    import photutils.segmentation  # noqa: F401
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -87,6 +84,9 @@ def _start_worker(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+    # Loaded while the parent is busy, and before loky notes how much memory is normal.
+    import numba  # noqa: F401
+    import photutils.segmentation  # noqa: F401
 
 
 class Pool:
@@ -103,7 +103,10 @@ class Pool:
         future.set_result(_run(job))
         return future
 
-    def close(self, unfinished: Collection[Future]) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
         """Stop, and drop any jobs that are left."""
 
 
@@ -116,33 +119,36 @@ class _LocalPool(Pool):
         self.workers, self.deaths = workers, (BrokenProcessPool,)
         self._executor: Any = None
 
-    def _start(self) -> None:
+    def _start(self) -> Future:
+        """New workers, and a future that is done when one of them is ready."""
         from loky import ProcessPoolExecutor
         from loky.backend import get_context
 
-        self.close(())
+        self.__exit__()
         self._executor = ProcessPoolExecutor(
             self.workers, context=get_context("loky"), initializer=_start_worker,
             initargs=(os.getpid(),), env=dict.fromkeys(_THREAD_VARIABLES, "1"),
         )  # fmt: skip
+        return self._executor.submit(int)
+
+    def __enter__(self) -> Self:
+        self._start()  # they take some seconds, in which the sources can be found
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=True)
 
     def capacity(self) -> int:
         return 3 * self.workers
 
     def submit(self, job: Job) -> Future:
-        if self._executor is None:
-            self._start()
         for _ in range(_GUILTY):
             with suppress(*self.deaths):
                 return self._executor.submit(_run_pickled, _pickled(job))
-            self._start()
             with suppress(*self.deaths):  # workers that cannot start are no job's fault
-                self._executor.submit(int).result()
+                self._start().result()
         raise OSError("the worker processes die as they start; free some memory, or use workers=1")
-
-    def close(self, unfinished: Collection[Future]) -> None:
-        if self._executor is not None:
-            self._executor.shutdown(kill_workers=bool(unfinished))
 
 
 class _DaskPool(Pool):
@@ -152,6 +158,7 @@ class _DaskPool(Pool):
         self._client, self.deaths = client, (KilledWorker,)
         self._executor = client.get_executor(pure=False)
         self._threads, self._counted = 0, -np.inf
+        self._unfinished: set[Future] = set()
 
     def capacity(self) -> int:
         if time.monotonic() - self._counted > 10:  # a cluster may grow
@@ -159,10 +166,12 @@ class _DaskPool(Pool):
         return 3 * self._threads + 8
 
     def submit(self, job: Job) -> Future:
-        return self._executor.submit(_run_pickled, _pickled(job))
+        self._unfinished.add(future := self._executor.submit(_run_pickled, _pickled(job)))
+        future.add_done_callback(self._unfinished.discard)
+        return future
 
-    def close(self, unfinished: Collection[Future]) -> None:
-        for future in unfinished:
+    def __exit__(self, *_: object) -> None:
+        for future in self._unfinished.copy():
             future.cancel()
 
 
@@ -188,28 +197,15 @@ def make_pool(workers: int, client: Any) -> Pool:
     return Pool() if workers == 1 else _LocalPool(int(workers))
 
 
-@contextmanager
-def running(
+def run_jobs(
     pool: Pool, needs: Mapping[int, Collection[int]], make_job: Callable[[int], Job]
-) -> Iterator[Iterator[tuple[int, Any]]]:
-    """Yield an iterator of each job's number and result, which is None if it kills its worker.
+) -> Iterator[tuple[int, Any]]:
+    """Yield each job's number and its result, which is None if it kills its worker.
 
-    ``needs`` holds the jobs to run, with those that each waits for. A job is made only when the
-    results that it needs have been taken from the iterator. Low numbers go first.
+    ``needs`` holds the jobs to run, with those that each waits for. A job is made only once the
+    results that it needs have been yielded. Low numbers go first.
     """
     under_way: dict[Future, int] = {}
-    try:
-        yield _results(pool, needs, make_job, under_way)
-    finally:
-        pool.close(under_way)
-
-
-def _results(
-    pool: Pool,
-    needs: Mapping[int, Collection[int]],
-    make_job: Callable[[int], Job],
-    under_way: dict[Future, int],
-) -> Iterator[tuple[int, Any]]:
     waiting, followers = Counter[int](), defaultdict(list)
     for number, earlier in needs.items():
         for other in earlier:

@@ -20,6 +20,8 @@ from .boxes import Box, grown, overlap, tiles, whole, within
 TILE = 1024
 _BROAD_SMOOTHING = 4.0
 _MARGIN = 3  # pixels round a source that are not sky
+# A source that covers a square of the first side has a halo that reaches the second further.
+_LARGE, _HALO = 41, 30
 _LEAST_SHARE = 0.2  # of a cell's pixels, for it to be measured
 
 
@@ -55,11 +57,13 @@ def significance(normalized: Array, good: Array, width: float) -> tuple[Array, f
 
 def lit_pixels(normalized: Array, good: Array) -> Array:
     """Where sources, sharp or diffuse, and their margins lie in an image in units of sigma."""
-    from scipy.ndimage import maximum_filter
+    from scipy.ndimage import maximum_filter, minimum_filter
 
     sharp, sharp_noise = significance(normalized, good, SMOOTHING)
     broad, broad_noise = significance(normalized, good, _BROAD_SMOOTHING)
-    return maximum_filter((sharp > 4 * sharp_noise) | (broad > 3 * broad_noise), 2 * _MARGIN + 1)
+    lit = maximum_filter((sharp > 4 * sharp_noise) | (broad > 3 * broad_noise), 2 * _MARGIN + 1)
+    halos = lit | maximum_filter(minimum_filter(lit, _LARGE), _LARGE + 2 * _HALO)
+    return halos if np.count_nonzero(good & ~halos) > 0.3 * np.count_nonzero(good) else lit
 
 
 def _measure_cells(data: Array, bad: Array, cell: tuple[int, int]) -> Array:
@@ -145,7 +149,9 @@ def estimate_sky(frame: Frame, side: int) -> tuple[Mesh, Mesh]:
     level, scatter = first[0], _with_floor(first[1], frame)
 
     def blank(box: Box) -> tuple[Array, Array]:
-        wide = overlap(grown(box, 3 * _BROAD_SMOOTHING + _MARGIN), whole(frame.shape))
+        wide = overlap(
+            grown(box, 3 * _BROAD_SMOOTHING + _MARGIN + _LARGE + _HALO), whole(frame.shape)
+        )
         data, bad = usable(wide)
         data -= level[wide]
         bad |= lit_pixels(data / scatter[wide], ~bad)
