@@ -44,7 +44,8 @@ class Constraints:
         """The values with every tied one brought up to date."""
         if not self.ties:
             return values
-        self._scratch.parameters = values
+        size = len(self._scratch.param_names)  # any values beyond are those of an added sky
+        self._scratch.parameters = values[:size]
         for _ in self.ties:  # a tie may use one that comes after it
             before = self._scratch.parameters.copy()
             for index, tie in self.ties.items():
@@ -52,7 +53,7 @@ class Constraints:
                 getattr(self._scratch, self._scratch.param_names[index]).value = value.item()
             if np.array_equal(before, self._scratch.parameters):
                 break
-        return self._scratch.parameters.copy()
+        return np.concatenate([self._scratch.parameters, values[size:]])
 
     def tie_sources(self) -> Array:
         """Which free parameters the ties read, found by varying each."""

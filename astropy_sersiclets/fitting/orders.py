@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from .._types import Array
+from ..exceptions import DivergentMomentsError
 from .galaxy import Fit, Observation, fit_galaxy
 from .search import Stopping
 
@@ -93,12 +96,22 @@ def climb(
     last, order = ground, 0
     while True:
         order += 1
-        fits = [attempt(order, last.model, sky)]
+        try:
+            fits = [attempt(order, last.model, sky)]
+        except DivergentMomentsError:
+            # The last order left the profile too shallow for this one, so only here can
+            # chi-square rise. The user's own shape may still do.
+            start = last.model.copy()
+            for name in template._basis.family.shape_names:
+                setattr(start, name, getattr(template, name).value)
+            last, restart = replace(last, model=start), start
+            fits = [attempt(order, start, sky)]
         new_modes = fits[0].n_parameters - last.n_parameters
         finds_structure = last.chi2 - fits[0].chi2 > 3 * new_modes * last.chi2 / last.residual.size
         may_restart = order % 2 == 0 and order <= _HIGH_ORDER and not anchor
         if may_restart and (finds_structure or fits[0].lost_rank > 0.5):
-            fits.append(attempt(order, restart, sky))
+            with suppress(DivergentMomentsError):
+                fits.append(attempt(order, restart, sky))
         best = min(fits, key=lambda fit: fit.chi2)
         if best.chi2 > last.chi2 and last.sky != sky:
             # Too few modes yet to make up for what order 0 gained by bending the sky.
@@ -118,7 +131,12 @@ def choose_order(
     chosen, rungs = ground, [score(ground, floor)]
     best, column = rungs[0], "gaussian" if rule == "gaussian" else "bic"
     while rungs[-1].n_max < highest:
-        fit = next(ladder)
+        try:
+            fit = next(ladder)
+        except DivergentMomentsError:
+            if rule is None:
+                raise
+            break
         rungs.append(rung := score(fit, floor))
         progress(rung)
         if rule is None or getattr(rung, column) < getattr(best, column):

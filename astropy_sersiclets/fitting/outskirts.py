@@ -22,6 +22,7 @@ _RADIAL_ORDER = 4
 _BRIGHT = 1.0
 _NEAR = 11  # pixels across which the data's brightness is judged
 _INDEX_RANGE = (0.3, 6.0)
+_MOST_FLUX, _MOST_SIZE = 3.0, 8.0  # of the wings, over the plain fit's
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Wings:
     model: Any
     sky: float
     bright_level: float | None = None
+    is_doubtful: bool = False  # the plain fit stands in because the faint light gave nonsense
 
 
 def _surroundings(data: Array, used: Array) -> Array:
@@ -98,4 +100,9 @@ def fit_wings(observation: Observation, sersic: Fit, sky: float | None) -> Wings
     model.n.bounds = (min(index, _INDEX_RANGE[0]), index)
     faint = faint_light_observation(observation, sersic.model, level)
     fit = fit_galaxy(faint, model, sky, Stopping(1e-2))
-    return Wings(model, fit.sky, level) if model.c0_0.value > 0 else plain
+    # On an uneven background the fit can leave the galaxy for the gradient.
+    flux_ratio = model.total_flux / sersic.model.total_flux
+    size_ratio = model.half_light_radius / sersic.model.half_light_radius
+    if 0 < flux_ratio < _MOST_FLUX and size_ratio < _MOST_SIZE:
+        return Wings(model, fit.sky, level)
+    return replace(plain, is_doubtful=True)

@@ -47,11 +47,8 @@ def _neighbor_correlation(whitened: Array, blank: Array) -> tuple[float, int]:
 def quality_flags(shape: Shape, numbers: dict[str, float], model_image: Array) -> Flags:
     """``model_image`` is without sky, and ``numbers`` are those of ``measure``."""
     light, galaxy = shape.light, shape.light.galaxy
-    observation, noise, psf = (
-        galaxy.observation,
-        galaxy.observation.noise,
-        galaxy.observation.sampler.psf,
-    )
+    observation = galaxy.observation
+    noise, psf = observation.noise, observation.sampler.psf
     used = noise.used.reshape(model_image.shape)
     residual = np.where(used, observation.data - galaxy.sky - model_image, 0.0)
     signal, residual = noise.whiten(np.array([model_image.ravel(), residual.ravel()]))
@@ -70,6 +67,9 @@ def quality_flags(shape: Shape, numbers: dict[str, float], model_image: Array) -
         count = max(int(pixels.sum()), 1)
         return np.square(residual[pixels]).sum() / count > 1.5 + 5 * math.sqrt(2 / count)
 
+    is_poor = exceeds_noise(body) or exceeds_noise(noise.used)
+    # A profile that fits can be extrapolated to the sky; any other needs blank pixels.
+    needs_blank = is_poor or galaxy.wings.bright_level is not None
     conditions = {
         Flags.UNDERSAMPLED: galaxy.order > highest_resolved_order(galaxy.sersic, fwhm, noise.n_used)
         or (psf is not None and psf.fwhm * psf.oversampling < _NARROWEST_PSF),
@@ -78,18 +78,18 @@ def quality_flags(shape: Shape, numbers: dict[str, float], model_image: Array) -
         Flags.MUCH_MASKED: wings[~used].sum() > 0.2 * abs(wings.sum()),
         Flags.SKY_UNCERTAIN: galaxy.sky_is_fitted
         and (
-            np.count_nonzero(blank) < 0.2 * noise.n_used
+            (needs_blank and np.count_nonzero(blank) < 0.2 * noise.n_used)
             or sky_flux_err > 0.1 * abs(flux)
             or galaxy.sky != galaxy.wings.sky
         ),
         Flags.LOW_SIGNAL: not flux > 0 or signal @ signal < 10**2,
-        Flags.POOR_FIT: exceeds_noise(body) or exceeds_noise(noise.used),
+        Flags.POOR_FIT: is_poor,
         Flags.CORRELATED_NOISE: correlation > 0.1 + 12 / math.sqrt(max(n_pairs, 1)),
         Flags.UNSTABLE: not (
             shape.is_balanced
             and radius_err < 0.5 * radius
             and numbers["flux_err"] < 0.5 * flux
-            and 0.5 < flux / wing_flux < 2
+            and 0.4 * wing_flux < flux < 2.5 * wing_flux
         ),
     }
     return Flags(sum(flag for flag, is_set in conditions.items() if is_set))

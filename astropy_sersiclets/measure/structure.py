@@ -67,7 +67,7 @@ def asymmetry(shape: Shape) -> Estimate:
         return Estimate(0.0, np.zeros(1))
     values, areas, respond = _body(shape)
     difference = values - np.roll(values, values.shape[1] // 2, axis=1)
-    total = areas @ abs(values).sum(axis=1)
+    total = areas @ abs(values).sum(axis=1) or math.nan
     value = areas @ abs(difference).sum(axis=1) / total
     functional = (2 * np.sign(difference) - value * np.sign(values)) * areas[:, None] / total
     return Estimate(float(value), respond(functional.reshape(1, -1))[0])
@@ -82,7 +82,7 @@ def fourier_modes(shape: Shape, m_max: int) -> tuple[list[Estimate], list[Estima
     m = np.arange(1, m_max + 1)
     waves = np.exp(2j * math.pi * m[:, None] * np.arange(values.shape[1]) / values.shape[1])
     rings = (waves @ values.T) * areas
-    total, whole = areas @ values.sum(axis=1), rings.sum(axis=1)
+    total, whole = areas @ values.sum(axis=1) or math.nan, rings.sum(axis=1)
     amplitudes = 2 * abs(rings).sum(axis=1) / total
     along = (np.exp(-1j * np.angle(rings))[:, :, None] * waves[:, None]).real
     of_amplitudes = (2 * along - amplitudes[:, None, None]) * areas[:, None] / total

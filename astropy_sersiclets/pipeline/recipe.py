@@ -132,6 +132,7 @@ def solve(
         Flags.AT_BOUND: bool(
             fit.at_bounds if describes_galaxy else wings.model is sersic.model and sersic.at_bounds
         ),
+        Flags.SKY_UNCERTAIN: wings.is_doubtful and not is_ground,
         Flags.LOST_RANK: fit.lost_rank > 0.5,
     }
     galaxy = FittedGalaxy(
