@@ -182,14 +182,3 @@ def test_correlation_is_measured_on_the_blank_sky():
     assert fit.correlation.sum() == pytest.approx(kernel.sum() ** 2 / np.sum(kernel**2), rel=0.2)
     assert fit.chi2 / fit.n_pixels == pytest.approx(1, abs=0.1)
     assert fit.flags == 0
-
-
-def test_a_glow_in_the_background_does_not_become_the_wings():
-    truth = composite(signal_to_noise=2000)
-    data = np.random.default_rng(0).normal(size=(151, 151))
-    data[50:101, 50:101] += truth.image
-    y, x = np.mgrid[-75:76, -75:76]
-    data += 2 * np.exp(-((x / 90) ** 2) - ((y - 30) / 200) ** 2)
-    fit = decompose(data, error=1.0, mask=np.zeros(data.shape, bool), psf=PSF, n_max=2)
-    assert fit.flux == pytest.approx(truth.flux, rel=0.2) or fit.flags
-    assert fit.flux < 2 * truth.flux

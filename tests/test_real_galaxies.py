@@ -66,3 +66,11 @@ def test_m51_keeps_its_arms_and_its_sky():
     assert result.flux == pytest.approx(np.sum(result.data - 39), rel=0.15)
     assert Flags.POOR_FIT in result.flags
     assert np.all(np.diff(result.orders["chi2"]) < 0)
+
+
+def test_an_uneven_background_does_not_become_the_wings():
+    result = decompose(**real_images.GALAXIES["Abell 2744 dwarf"](), n_max=2)
+    y, x = np.indices(result.data.shape)
+    aperture = np.sum((result.data - result.sky)[np.hypot(x - 99, y - 100) < 22])
+    assert result.flux == pytest.approx(aperture, rel=0.15)
+    assert Flags.SKY_UNCERTAIN in result.flags

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 from .._types import Array
 from ..exceptions import DivergentMomentsError
 from .galaxy import Fit, Observation, fit_galaxy
+from .outskirts import isophote
 from .search import Stopping
 
 ORDER_RULES = ("auto", "bic", "gaussian")
@@ -20,6 +21,10 @@ HIGHEST_AUTO_ORDER = 20
 _PATIENCE = 3
 # "auto" also stops once that many orders have added less than this share to the gain so far.
 _WORTHWHILE = 0.01
+# The galaxy's pixels: those above this many sigma, or that hold 90% of its light; and enough.
+_FAINTEST, _FEWEST_PIXELS = 0.2, 400
+# Images are drawn to about this share of their length; a smaller misfit calls for no modes.
+_RENDERING_ERROR = 3e-4
 # A free basis' geometry means little, so it is not worth polishing; an anchored one's is.
 _FREE = Stopping(tolerance=3.0, maxiter=30, misfit_share=2e-3)
 # Above this order steps are dear and the geometry matters little: it gets a few steps at even
@@ -46,16 +51,33 @@ def gaussian_distance(residual: Array) -> float:
     return float(max((expected - below).max(), (below - expected).max() + 1 / residual.size))
 
 
-def score(fit: Fit, floor: float = 1e-300) -> Rung:
-    """A fit's row of the table of orders; misfits with a chi-square below the floor are ignored.
+class Judge(NamedTuple):
+    """Scores fits of one image.
 
-    The BIC treats the noise's level as unknown, so a map that is off by a factor does not
-    change the choice.
+    The BIC counts only the galaxy's pixels, so that an uneven background does not call for
+    modes, and ignores a chi-square below the floor. It treats the noise's level as unknown, so a
+    map that is off by a factor does not change the choice.
     """
-    size = fit.residual.size
-    bic = size * math.log((fit.chi2 + floor) / size) + fit.n_parameters * math.log(size)
-    order = fit.model._basis.n_max
-    return Rung(order, fit.n_parameters, fit.chi2, bic, gaussian_distance(fit.residual))
+
+    on_galaxy: Array | slice = slice(None)  # among the pixels in use
+    floor: float = 0.0
+
+    @classmethod
+    def of(cls, observation: Observation, galaxy: Any) -> "Judge":
+        """For the galaxy that an order-0 model outlines."""
+        noise, image = observation.noise, abs(observation.image(galaxy))
+        signal = (image.ravel() * noise.weights)[noise.used]
+        on_galaxy = (signal > _FAINTEST) | (image.ravel()[noise.used] >= isophote(image, 0.9))
+        if np.count_nonzero(on_galaxy) < _FEWEST_PIXELS:
+            on_galaxy = signal >= np.sort(signal)[-min(_FEWEST_PIXELS, signal.size)]
+        return cls(on_galaxy, _RENDERING_ERROR**2 * (signal @ signal) * on_galaxy.sum() / 10)
+
+    def score(self, fit: Fit) -> Rung:
+        inside = fit.residual[self.on_galaxy]
+        mean_square = max((inside @ inside + self.floor) / inside.size, 1e-300)
+        bic = inside.size * math.log(mean_square) + fit.n_parameters * math.log(fit.residual.size)
+        order = fit.model._basis.n_max
+        return Rung(order, fit.n_parameters, fit.chi2, bic, gaussian_distance(fit.residual))
 
 
 def at_order(template: Any, n_max: int, geometry: Any = None) -> Any:
@@ -124,11 +146,11 @@ def choose_order(
     ladder: Iterator[Fit],
     highest: int,
     rule: str | None,
-    floor: float,
+    judge: Judge,
     progress: Callable[[Rung], None],
 ) -> tuple[Fit, list[Rung]]:
     """The best fit by a rule, or without one the fit of the highest order; and all those tried."""
-    chosen, rungs = ground, [score(ground, floor)]
+    chosen, rungs = ground, [judge.score(ground)]
     best, column = rungs[0], "gaussian" if rule == "gaussian" else "bic"
     while rungs[-1].n_max < highest:
         try:
@@ -137,7 +159,7 @@ def choose_order(
             if rule is None:
                 raise
             break
-        rungs.append(rung := score(fit, floor))
+        rungs.append(rung := judge.score(fit))
         progress(rung)
         if rule is None or getattr(rung, column) < getattr(best, column):
             chosen, best = fit, rung

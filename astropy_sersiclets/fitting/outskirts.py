@@ -59,11 +59,11 @@ def faint_light_observation(observation: Observation, sersic: Any, level: float)
     return replace(observation, noise=Noise(faint))
 
 
-def half_light_isophote(image: Array) -> float:
-    """The brightness above which an image holds half its light."""
+def isophote(image: Array, fraction: float) -> float:
+    """The brightness above which an image holds this fraction of its light."""
     ordered = np.sort(image, axis=None)
     growth = np.cumsum(np.maximum(ordered, 0))
-    return float(ordered[np.searchsorted(growth, growth[-1] / 2)])
+    return float(ordered[np.searchsorted(growth, growth[-1] * (1 - fraction))])
 
 
 def _radial_gain(observation: Observation, sersic: Fit, sky: float | None) -> float:
@@ -87,7 +87,7 @@ def fit_wings(observation: Observation, sersic: Fit, sky: float | None) -> Wings
     if _radial_gain(observation, sersic, sky) < _SIGNIFICANT_GAIN:
         return plain
     sigma = 1 / np.median(noise.weights[noise.used])
-    level = min(_BRIGHT * sigma, half_light_isophote(observation.image(sersic.model)))
+    level = min(_BRIGHT * sigma, isophote(observation.image(sersic.model), 0.5))
     model = sersic.model.copy()
     model.x_0.fixed = model.y_0.fixed = True
     # Tame wings are no heavier than those that the whole galaxy suggests.

@@ -156,8 +156,9 @@ class Decomposition:
     def orders(self) -> Any:
         """A table of the orders tried: ``n_max``, ``n_parameters``, ``chi2`` and both scores.
 
-        ``bic`` is ``N ln(chi2 / N) + n_parameters ln N`` for N pixels, and ``gaussian`` is the
-        Kolmogorov-Smirnov distance of the normalised residuals from a unit Gaussian.
+        ``bic`` is ``G ln(chi2 / G) + n_parameters ln N``, with chi-square over the G pixels of
+        the galaxy among the N in use. ``gaussian`` is the Kolmogorov-Smirnov distance of the
+        normalised residuals from a unit Gaussian.
         """
         columns = map(list, zip(*self._solution.rungs, strict=True))
         return _table(dict(zip(Rung._fields, columns, strict=True)))

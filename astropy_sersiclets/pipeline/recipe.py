@@ -10,7 +10,7 @@ from .._limits import memory_limit, require_memory
 from ..backends import get_backend
 from ..basis.sersic import SersicFamily
 from ..fitting.galaxy import Fit, Observation, fit_galaxy
-from ..fitting.orders import HIGHEST_AUTO_ORDER, Rung, at_order, choose_order, climb
+from ..fitting.orders import HIGHEST_AUTO_ORDER, Judge, Rung, at_order, choose_order, climb
 from ..fitting.outskirts import Wings, fit_wings
 from ..fitting.search import Search, Stopping, gauss_newton
 from ..flags import Flags
@@ -19,9 +19,6 @@ from ..measure.light import ground_radius
 from ..measure.quality import highest_resolved_order, resolution
 from .prepare import Guess, sersic_from_guess
 from .stamp import Stamp
-
-# Images are drawn to about this share of their length; a smaller misfit calls for no modes.
-_RENDERING_ERROR = 3e-4
 
 
 @dataclass(frozen=True)
@@ -115,15 +112,14 @@ def solve(
     highest = recipe.n_max
     if highest is None:
         highest = _highest_auto_order(observation, sersic.model)
-    wings, floor = Wings(ground.model, ground.sky), 1e-300
+    wings, judge = Wings(ground.model, ground.sky), Judge()
     if highest:
         wings = fit_wings(observation, sersic, recipe.sky)
-        signal = observation.noise.whiten(observation.image(sersic.model).reshape(1, -1))[0]
-        floor += _RENDERING_ERROR**2 * (signal @ signal) * observation.noise.n_used / 10
+        judge = Judge.of(observation, wings.model)
     restart = wings.model if ground is sersic else ground.model
     ladder = climb(observation, recipe.template, ground, restart, wings.sky, recipe.anchor)
     rule = recipe.rule if recipe.n_max is None else None
-    fit, rungs = choose_order(ground, ladder, highest, rule, floor, progress)
+    fit, rungs = choose_order(ground, ladder, highest, rule, judge, progress)
 
     is_ground = fit is ground
     describes_galaxy = is_ground or recipe.anchor
