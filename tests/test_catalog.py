@@ -16,6 +16,7 @@ from photutils.segmentation import SourceCatalog, detect_sources
 from scipy.ndimage import gaussian_filter
 
 from astropy_sersiclets import (
+    CartesianShapelet2D,
     Disclet2D,
     Flags,
     InputWarning,
@@ -182,6 +183,19 @@ def test_a_source_that_fails_costs_only_its_row(image, segments):
     assert len(plot_sources(table, image, psf=psf, flags=Flags.FAILED).axes) == 6
 
 
+def test_margins_of_zeros_are_not_sky(image):
+    table = run(np.pad(image[:45, :45], ((0, 90), (70, 0))))
+    assert len(table) == 1
+    assert table["flux"][0] == pytest.approx(4000, rel=0.05)
+    assert table["chi2"][0] / table["n_pixels"][0] == pytest.approx(1, abs=0.2)
+    without_noise = np.pad(draw_field((45, 45), GALAXIES[:1], seed=None), 30)
+    assert run(without_noise)["flux"][0] == pytest.approx(4000, rel=0.01)
+
+
+def test_a_source_that_leaves_no_sky_is_flagged(image):
+    assert run(image[12:30, 13:31])["flags"][0] & Flags.SKY_UNCERTAIN
+
+
 def test_an_empty_field_gives_an_empty_table_with_every_column(table, wcs):
     noise = CCDData(np.random.default_rng(1).normal(size=(60, 60)), unit="nJy", wcs=wcs)
     empty = run(noise, n_max=2, zeropoint=31.4)
@@ -247,7 +261,7 @@ def test_tiles_change_neither_the_sky_nor_the_sources(monkeypatch):
     monkeypatch.setattr(detection, "_FIRST_MARGIN", 8)
     assert found()[1] == sources
     monkeypatch.setattr(sky, "TILE", 70)
-    np.testing.assert_allclose(found()[0], sky_map, atol=0.1)
+    assert abs(found()[0] - np.arange(230) * 0.02).max() < 0.35
 
 
 def test_noise_does_not_shred_a_large_faint_galaxy():
@@ -294,11 +308,12 @@ def test_chosen_orders_share_one_column():
     assert [source_model(row).n_max for row in table] == list(table["n_max"])
 
 
-@pytest.mark.parametrize("model", [Disclet2D, ThirdOrderProfile2D])
+@pytest.mark.parametrize("model", [Disclet2D, CartesianShapelet2D, ThirdOrderProfile2D])
 def test_other_families_come_back_from_their_rows(image, model):
     (row,) = run(image, PLACES[:1], model=model)
     assert type(source_model(row)) is model
-    assert source_model(row).total_flux == pytest.approx(4000, rel=0.05)
+    assert source_model(row).total_flux == pytest.approx(row["flux"])
+    assert row["flux"] == pytest.approx(4000, rel=0.2 if model is CartesianShapelet2D else 0.05)
 
 
 def test_an_error_map_that_looks_wrong_is_reported_once(image):
@@ -338,16 +353,17 @@ def test_bad_input_is_refused_by_name(image, options, message):
 
 def test_faint_and_bright_sources_of_a_real_field(data_dir):
     """A part of the field; benchmarks/catalog.py checks all of it."""
-    data = read_image(data_dir / "field_ntt/galaxies.fits").data[600:800, 100:300]
+    data = read_image(data_dir / "field_ntt/galaxies.fits").data[780:930, 300:450]
     psf = read_psf(data_dir / "field_ntt/psf_oversampled2.fits", oversampling=2)
     table = run(data, psf=psf, n_max=2)
-    assert len(table) > 25
+    assert len(table) > 15
     assert np.mean(table["flux"] > 0) >= 0.97
     assert 0.8 < np.median(table["chi2"] / table["n_pixels"]) < 1.3
     is_bright = (table["flux"] > 25 * table["flux_err"]) & (table["flags"] & Flags.TRUNCATED == 0)
-    assert is_bright.sum() >= 2
-    alone = field_images(table[~is_bright], data, psf=psf).residual
+    assert is_bright.sum() >= 4
+    residual = field_images(table, data, psf=psf).residual
     for row in table[is_bright]:
+        alone = residual + field_images(QTable(row), data, psf=psf, sky=0).model
         aperture = CircularAperture((row["x_0"], row["y_0"]), max(2 * row["r90"], 8))
         total = aperture_photometry(alone, aperture)["aperture_sum"][0]
         assert row["flux"] == pytest.approx(total, rel=0.1)

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -182,7 +183,11 @@ def _summary(table: Any) -> str:
     flags = np.asarray(table["flags"])
     counts = {flag.name: np.count_nonzero(flags & flag) for flag in Flags}
     listed = ", ".join(f"{name} {count}" for name, count in counts.items() if count)
-    return f"{len(table)} sources, {np.count_nonzero(flags == 0)} without flags. {listed}".strip()
+    lines = [
+        f"{len(table)} sources, {np.count_nonzero(flags == 0)} without flags. {listed}".strip()
+    ]
+    reasons = Counter(filter(None, table["reason"])).most_common(3)
+    return "\n".join(lines + [f"{count} failed: {reason}" for reason, count in reasons])
 
 
 def run(args: argparse.Namespace) -> int:

@@ -23,7 +23,7 @@ class Limits(NamedTuple):
     y: float
     wander: float  # of the centre, along either axis
     radius: tuple[float, float]  # circularised half-light radius
-    index: tuple[float, float]
+    sersic_index: tuple[float, float]
     stretch: float  # ln(1/q) along either component of the ellipticity
     holds_basis: bool = False  # above order 0, solve for the coefficients alone
 
@@ -40,7 +40,8 @@ def _ranges(chart: Any, center: Any, limits: Limits) -> dict[int, tuple[float, f
     if chart.by_half_light:
         ranges[chart.beta] = math.log(limits.radius[0]), math.log(limits.radius[1])
         if chart.shape and chart.shape[0] in chart.logs:
-            ranges[chart.shape[0]] = math.log(limits.index[0]), math.log(limits.index[1])
+            low, high = limits.sersic_index
+            ranges[chart.shape[0]] = math.log(low), math.log(high)
     if chart.conformal:
         ranges[chart.e1] = ranges[chart.e2] = -limits.stretch, limits.stretch
     return ranges

@@ -47,8 +47,8 @@ class Cutout:
     def stamp(self, box: Box, rank: int, data: Array, mask: Array) -> Stamp:
         """Part of these versions of the data and the mask, with one member's PSF."""
         part = within(box, self.box)
-        arrays = (np.array(image[part]) for image in (data, self.error, mask))
-        return Stamp(*arrays, psf=self.psfs[rank], **self.options)  # type: ignore[misc]
+        data, error, mask = (np.array(image[part]) for image in (data, self.error, mask))
+        return Stamp(data, error, mask, self.psfs[rank], **self.options)
 
     def neighbor_mask(self) -> Array:
         """The masked sources with their margins, which stay out of the members' own pixels."""

@@ -59,14 +59,16 @@ def _detect_in_tile(mosaic: Mosaic, tile: Box, threshold: float) -> Iterator[tup
         inside = segments.data[box] == label
         # A segment belongs to the tile that holds its first pixel.
         y, x = box[0].start, box[1].start + int(inside[0].argmax())
-        n_peaks = np.count_nonzero(is_peak[box] & inside)
-        if not (n_peaks and rows.start <= y < rows.stop and columns.start <= x < columns.stop):
+        peaks = is_peak[box] & inside
+        if not (peaks.any() and rows.start <= y < rows.stop and columns.start <= x < columns.stop):
             continue
         pieces = [(whole(inside.shape), inside)]
-        if n_peaks > 1:
+        if np.count_nonzero(peaks) > 1:
             # Bumps that noise could make are levelled, or faint, large galaxies would be shredded.
             image = np.where(inside, smoothed[box], 0.0)
             image = reconstruction(image - _PROMINENCE, image) + _PROMINENCE
+            peaks &= np.isclose(image, smoothed[box], rtol=1e-12)
+        if np.count_nonzero(peaks) > 1:
             parts = deblend_sources(
                 image, SegmentationImage(inside.astype(np.int32)), n_pixels=_FEWEST_PIXELS,
                 contrast=_CONTRAST, progress_bar=False,

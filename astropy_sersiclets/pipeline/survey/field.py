@@ -1,11 +1,13 @@
 """The jobs that make the catalogue of a field."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ...flags import Flags
 from ...imaging.sampler import Sampling
 from ..bands.band import BandImage, local_maps
 from ..recipe import Recipe
@@ -65,7 +67,7 @@ class Field:
     def describe(self) -> dict[str, Any]:
         """The settings that are a field's own."""
         first, options = self.mosaics[0], self.options
-        settings = {"shape": list(first.shape), "sky": first.describe_sky()}
+        settings: dict[str, Any] = {"shape": list(first.shape), "sky": first.describe_sky()}
         settings |= {"sky_box": first.sky_box, "threshold": float(options.threshold)}
         settings |= {"max_group": int(options.max_group), "has_psf": first.psf.central is not None}
         if self.band_names:
@@ -114,7 +116,11 @@ class Field:
         if not has_model(row):
             return row | {"x_0": source.x, "y_0": source.y}
         pixel = overlap(around(max(source.x, 0), max(source.y, 0), 0), whole(mosaic.shape))
-        return row | {"sky": float(mosaic.sky(pixel)[0, 0])}
+        left, right, bottom, top = row["stamp"]
+        fills_image = (right - left) * (top - bottom) > 0.5 * math.prod(mosaic.shape)
+        is_in_map = mosaic.given_sky is None and (fills_image or source.radius > mosaic.sky_box)
+        flags = row["flags"] | int(Flags.SKY_UNCERTAIN) * is_in_map
+        return row | {"sky": float(mosaic.sky(pixel)[0, 0]), "flags": flags}
 
     def _positions(self, indices: Sequence[int]) -> Any:
         return np.reshape([(self.sources[i].x, self.sources[i].y) for i in indices], (-1, 2)).T

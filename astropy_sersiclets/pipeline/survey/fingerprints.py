@@ -23,7 +23,7 @@ def digest(values: Iterable[Any]) -> str:
             step = max(_BYTES_AT_ONCE // value[0].nbytes, 1)
             for first in range(0, len(value), step):
                 part = value[first : first + step]
-                state.update(np.ascontiguousarray(part, value.dtype.newbyteorder("<")))
+                state.update(np.ascontiguousarray(part, value.dtype.newbyteorder("<")).data)
         else:
             state.update(repr(value).encode())
     return state.hexdigest()[:32]

@@ -70,12 +70,14 @@ def _seed(cutout: Cutout, rank: int, source: Source) -> tuple[Guess, Limits]:
         guess["x_0"], guess["y_0"],
         wander=max(0.6 * fwhm, 0.4 * reach) if source.is_detected else 0.1 * fwhm,
         radius=(0.02 * fwhm if is_bright else 0.1 * fwhm, (2.5 if is_bright else 1.5) * reach + 1),
-        index=(0.3, 8.0) if is_bright else (0.5, 4.0),
+        sersic_index=(0.3, 8.0) if is_bright else (0.5, 4.0),
         stretch=2.5 if is_bright else 1.5,
         holds_basis=not is_bright,  # a free one would roam after peaks of the noise
     )  # fmt: skip
     if not source.is_detected:  # a size fitted to noise would bias the flux
-        limits = limits._replace(radius=(0.1 * fwhm, 0.5 * fwhm), index=(0.9, 1.1), stretch=0.1)
+        limits = limits._replace(
+            radius=(0.1 * fwhm, 0.5 * fwhm), sersic_index=(0.9, 1.1), stretch=0.1
+        )
     guess["n"] = 2.0 if is_bright else 1.0
     return guess, limits
 

@@ -17,7 +17,7 @@ from ..input_checks import check_mask, check_noise, check_psf
 from ..inputs import Frame
 from ..prepare import with_detector_noise
 from .boxes import Box, around, overlap, tiles, whole
-from .sky import TILE, Mesh, estimate_sky, lit_pixels, significance
+from .sky import TILE, Mesh, estimate_sky, lit_pixels, significance, with_blanks_masked
 
 DEFAULT_SKY_BOX = 64
 
@@ -71,7 +71,7 @@ class Mosaic:
         psf: Any = None,
         oversampling: int = 1,
         sky: Any = "fit",
-        sky_box: int = DEFAULT_SKY_BOX,
+        sky_box: Any = DEFAULT_SKY_BOX,
         gain: float | None = None,
         read_noise: float | None = None,
         correlation: Any = None,
@@ -79,13 +79,14 @@ class Mosaic:
         if not isinstance(sky_box, Integral) or sky_box < 8:
             raise ValueError(f"sky_box must be a whole number of 8 or more pixels, not {sky_box!r}")
         if gain is not None or read_noise is not None:
-            corner = with_detector_noise(frame.cutout(whole((1, 1))), gain, read_noise)
-            frame = replace(frame, gain=corner.gain if gain is None else gain)
+            with_detector_noise(frame.cutout(whole((1, 1))), gain, read_noise)  # only checks them
+            frame = replace(frame, gain=gain or frame.gain)
         if isinstance(correlation, str) and correlation != "measure":
             raise ValueError(f'correlation must be an array or "measure", not {correlation!r}')
         if correlation is not None and not isinstance(correlation, str):
             correlation = check_correlation(correlation)
-        self.frame, self.shape, self.read_noise = frame, frame.shape, read_noise
+        self.frame = with_blanks_masked(frame)
+        self.shape, self.read_noise = frame.shape, read_noise
         self.psf = VaryingPSF(psf, oversampling, frame.shape)
         self.given_sky, self.sky_box = _given_sky(sky, frame), int(sky_box)
         self._correlation, self._is_psf_checked = correlation, isinstance(psf, PSF)
@@ -125,7 +126,7 @@ class Mosaic:
         best, most = self.cut(middle, source_noise=False), 0
         for box in (middle, *tiles(self.shape, (TILE, TILE))):
             cutout = best if box is middle else self.cut(box, source_noise=False)
-            if (count := np.count_nonzero(~cutout[2])) > most:
+            if (count := int(np.count_nonzero(~cutout[2]))) > most:
                 best, most = cutout, count
             if most > min(ny, TILE) * min(nx, TILE) / 2:
                 break

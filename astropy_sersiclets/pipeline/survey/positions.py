@@ -79,7 +79,7 @@ def listed_positions(sources: Any, wcs: Any) -> list[tuple[Any, float, float]]:
         x, y = _on_image(sources, wcs)
     else:
         try:
-            x, y = np.atleast_2d(np.array(sources, float)).T
+            x, y = np.atleast_2d(np.array(sources, float)).T if len(sources) else np.zeros((2, 0))
         except (TypeError, ValueError):
             x = np.zeros(())
         if x.ndim != 1:

@@ -204,7 +204,7 @@ class _StackPainter(_Painter):
         number, row = int(self.table["label"][index]) - 1, self.row(index)
         data, error, bad = self.frames[number].arrays()
         if error is None:
-            error = np.nan_to_num(pixel_scatter(np.where(bad, 0, data), ~bad)) or 1.0
+            error = np.array(np.nan_to_num(pixel_scatter(np.where(bad, 0, data), ~bad)) or 1.0)
         model = np.zeros(data.shape)
         if has_model(row):
             model, data = self.draw(index, whole(data.shape), self.psfs[number]), data - row["sky"]

@@ -67,7 +67,7 @@ def _shifted(values: Array, box: Box) -> list[float]:
 
 def make_row(result: Decomposition, box: Box) -> Row:
     """The row of a stamp that was cut at this box."""
-    numbers, galaxy, sersic = result._numbers, result._galaxy, result._solution.sersic
+    numbers, galaxy, sersic = result._numbers, result._galaxy, _as_sersic(result._solution.sersic)
     row: Row = {
         name + end: numbers[name + end]
         for name in (*MEASURED, *ON_SKY, "ra", "dec")

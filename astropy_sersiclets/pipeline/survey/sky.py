@@ -6,8 +6,7 @@ photutils measures the cells a tile at a time, so no array of the image's size i
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +21,7 @@ _BROAD_SMOOTHING = 4.0
 _MARGIN = 3  # pixels round a source that are not sky
 # A source that covers a square of the first side has a halo that reaches the second further.
 _LARGE, _HALO = 41, 30
+_BLANK_SIDE = 7
 _LEAST_SHARE = 0.2  # of a cell's pixels, for it to be measured
 
 
@@ -33,17 +33,21 @@ class Mesh:
     centers: tuple[Array, Array]  # along y, and along x
     extrapolate: bool
 
-    def _weights(self, axis: int, part: slice) -> tuple[Array, Array, Array]:
-        centers, pixels = self.centers[axis], np.arange(part.start, part.stop)
+    def _weights(self, axis: int, pixels: Array) -> tuple[Array, Array, Array]:
+        centers = self.centers[axis]
         low = np.clip(centers.searchsorted(pixels) - 1, 0, max(centers.size - 2, 0))
         high = np.minimum(low + 1, centers.size - 1)
         share = (pixels - centers[low]) / np.maximum(centers[high] - centers[low], 1)
         return low, high, share if self.extrapolate else np.clip(share, 0, 1)
 
     def __getitem__(self, box: Box) -> Array:
-        low, high, share = self._weights(0, box[0])
+        return self.at(*(np.arange(part.start, part.stop) for part in box))
+
+    def at(self, y: Array, x: Array) -> Array:
+        """The values on the grid of these coordinates."""
+        low, high, share = self._weights(0, y)
         rows = self.values[low] + share[:, None] * (self.values[high] - self.values[low])
-        low, high, share = self._weights(1, box[1])
+        low, high, share = self._weights(1, x)
         return rows[:, low] + share * (rows[:, high] - rows[:, low])
 
 
@@ -91,17 +95,29 @@ def _filled(values: Array) -> Array:
 
     missing = np.isnan(values)
     if missing.any():
-        values = values[tuple(distance_transform_edt(missing, return_indices=True)[1])]
+        # About a plane, so that a gradient carries on through a gap at the edge.
+        terms = np.array([np.ones(values.shape), *np.indices(values.shape)]).transpose(1, 2, 0)
+        terms[..., 1:] -= terms[~missing].mean(axis=0)[1:]
+        plane = terms @ np.linalg.lstsq(terms[~missing], values[~missing])[0]
+        values = (values - plane)[tuple(distance_transform_edt(missing, return_indices=True)[1])]
         for _ in range(30):
             values[missing] = uniform_filter(values, 3, mode="nearest")[missing]
+        values += plane
     # Padded so that a gradient comes through the median unchanged.
     return median_filter(np.pad(values, 1, "reflect", reflect_type="odd"), 3)[1:-1, 1:-1]
 
 
 def _meshes(
-    shape: tuple[int, int], side: int, pixels: Callable[[Box], tuple[Array, Array]], step: int = 1
+    shape: tuple[int, int],
+    side: int,
+    pixels: Callable[[Box], tuple[Array, Array]],
+    step: int = 1,
+    removed: Mesh | None = None,
 ) -> tuple[Mesh, Mesh] | None:
-    """Level and scatter in cells of about this side, from every ``step``-th pixel of tiles."""
+    """Level and scatter in cells of about this side, from every ``step``-th pixel of tiles.
+
+    ``removed`` has been taken off those pixels, and is put back.
+    """
     cell = [step * math.ceil(size / max(round(size / side), 1) / step) for size in shape]
     edges = [np.append(np.arange(0, n, c), n) for n, c in zip(shape, cell, strict=True)]
     values = np.empty((2, edges[0].size - 1, edges[1].size - 1))
@@ -117,8 +133,37 @@ def _meshes(
     if (values[1] > 0).any():  # cells without noise are blank margins
         values[:, values[1] == 0] = np.nan
     y, x = ((edge[1:] + edge[:-1] - 1) / 2 for edge in edges)
-    scatter = np.maximum(_filled(values[1]), np.nanmin(values[1]))
+    if removed is not None:
+        values[0] += removed.at(y, x)
+    scatter = np.clip(_filled(values[1]), np.nanmin(values[1]), np.nanmax(values[1]))
     return Mesh(_filled(values[0]), (y, x), min(values.shape[1:]) > 2), Mesh(scatter, (y, x), False)
+
+
+def with_blanks_masked(frame: Frame) -> Frame:
+    """The frame with its patches of exact zeros masked, as at the margins of a mosaic.
+
+    They are left alone if the rest has no noise, or is counts that are often 0 themselves.
+    """
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    mask, n_left, n_turns = None, 0, 0
+    for box in tiles(frame.shape, (TILE, TILE)):
+        wide = overlap(grown(box, _BLANK_SIDE), whole(frame.shape))
+        data, blank = frame.data[wide], frame.data[wide] == 0
+        if blank.any():
+            blank = maximum_filter(minimum_filter(blank, _BLANK_SIDE), _BLANK_SIDE)
+        if blank.any():
+            mask = np.zeros(frame.shape, bool) if mask is None else mask
+            mask[box] = blank[within(box, wide)]
+        row, left = data[::8], (~blank & np.isfinite(data))[::8, 1:-1]
+        turns = (row[:, 1:-1] > row[:, :-2]) & (row[:, 1:-1] > row[:, 2:])
+        n_left += int(left.sum())
+        n_turns += int(turns[left].sum())
+    if mask is None or n_turns <= 0.2 * n_left:  # in white noise, a third of the pixels are peaks
+        return frame
+    return replace(
+        frame, mask=mask if frame.mask is None else np.logical_or(mask, frame.mask, mask)
+    )
 
 
 def _with_floor(noise: Mesh, frame: Frame) -> Mesh:
@@ -158,10 +203,5 @@ def estimate_sky(frame: Frame, side: int) -> tuple[Mesh, Mesh]:
         return data[within(box, wide)], bad[within(box, wide)]
 
     # Measured about the first mesh, so that a gradient across a cell does not pass for noise.
-    if (second := _meshes(frame.shape, side, blank)) is None:
-        return level, scatter
-    change = second[0]
-    rows, columns = (np.rint(centers).astype(int).tolist() for centers in change.centers)
-    lines: Any = [level[slice(y, y + 1), slice(0, frame.shape[1])][0, columns] for y in rows]
-    sky = Mesh(change.values + np.array(lines), change.centers, change.extrapolate)
-    return sky, _with_floor(second[1], frame)
+    sky, scatter = _meshes(frame.shape, side, blank, removed=level) or (level, scatter)
+    return sky, _with_floor(scatter, frame)
