@@ -24,8 +24,8 @@ def _of_one_image(results: Mapping[str, Any]) -> dict[str, Any]:
                 f"{name!r} and {first_name!r} were fitted to different pixels; fit one image "
                 "with one mask, such as the first result's"
             )
-        errors = (np.asarray(result.error)[~fit.mask] for result in (fit, first))
-        if not np.allclose(*errors, rtol=1e-6, atol=0):
+        own, shared = (np.asarray(result.error)[~fit.mask] for result in (fit, first))
+        if not np.allclose(own, shared, rtol=1e-6, atol=0):
             raise ValueError(
                 f"{name!r} and {first_name!r} have different errors; fit both with one error, "
                 "such as the first result's"

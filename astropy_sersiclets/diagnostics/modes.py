@@ -30,7 +30,7 @@ def _expansion(model: Any) -> Any:
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:
-    if np.shape(shape) != (2,) or not all(isinstance(n, Integral) and n > 0 for n in shape):
+    if np.shape(shape) != (2,) or not all(isinstance(n, Integral) and int(n) > 0 for n in shape):
         raise ValueError(f"shape must be two positive whole numbers (rows, columns), not {shape}")
     return int(shape[0]), int(shape[1])
 

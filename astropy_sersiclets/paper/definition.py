@@ -28,7 +28,7 @@ def atlas() -> Finding:
     """Figure 3, beside the smooth family."""
     figure, rows = blank_figure(10, 3.4), []
     for family, panel in zip(
-        (Sersiclet2D, SmoothSersiclet2D), figure.subfigures(1, 2), strict=True
+        (Sersiclet2D, SmoothSersiclet2D), figure.subfigures(1, 2, squeeze=False)[0], strict=True
     ):
         model = family(4, x_0=149.5, y_0=149.5, beta=4.0, n=1.0, b=1.0)
         plot_modes(model, radius=60.0, figure=panel)
@@ -51,7 +51,7 @@ def short_interval(n: float = 2.0, n_max: int = 8) -> Finding:
     area = np.concatenate([(high - low) * widths / 2 for low, high in spans]) * n * r**2 / u
 
     functions = legendre.legvander(2 * u / b - 1, n_max).T * np.exp(-u / 2)
-    triangle = np.linalg.qr((functions * np.sqrt(area))[:, inside].T, mode="r")
+    triangle = np.linalg.qr((functions * np.sqrt(area))[:, inside].T).R
     short = np.linalg.solve(triangle.T, functions)
     short *= np.sign(short[:, :1])
     model = Sersiclet2D(n_max, n=n)

@@ -13,8 +13,8 @@ from .finding import Finding, blank_figure, table_of
 
 SAMPLINGS = {"center": "pixel centres", "auto": "pixel integrals"}
 # The third-order profile of the paper's Figure 9, and the Sérsic profile drawn beside it.
-SERSIC = {"n": 2.0, "b": 4 - 1 / 3}
-THIRD_ORDER = {"A": math.log(SERSIC["b"]), "B": 0.5, "C": 0.1, "D": 0.25}
+SERSIC: dict[str, Any] = {"n": 2.0, "b": 4 - 1 / 3}
+THIRD_ORDER: dict[str, Any] = {"A": math.log(SERSIC["b"]), "B": 0.5, "C": 0.1, "D": 0.25}
 
 
 def _centered_gram(model: Any, side: int, sampling: str) -> Gram:

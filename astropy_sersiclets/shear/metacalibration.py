@@ -51,9 +51,10 @@ class _Shearing:
     """Takes a PSF off an image, shears what is left, and blurs that with a Gaussian."""
 
     def __init__(
-        self, shape: tuple[int, ...], psf: PSF, sigma: float, g1: float, g2: float, turn: bool
+        self, shape: tuple[int, ...], psf: PSF, sigma: float, shear: Array, turn: bool
     ) -> None:
         self.shape = ny, nx = shape
+        g1, g2 = shear
         k = 2 * math.pi * np.array(np.meshgrid(np.fft.rfftfreq(nx), np.fft.fftfreq(ny)))
         target = np.exp(-0.5 * sigma**2 * np.square(k).sum(axis=0))
         matrix = np.array([[1 + g1, g2], [g2, 1 - g1]]) / math.sqrt(1 - g1 * g1 - g2 * g2)
@@ -87,7 +88,7 @@ class ShearedCopies:
         self.inner = np.s_[margin:-margin, margin:-margin]
         # Noise treated as if the image lay on its side undoes the anisotropy of the image's own.
         self.pairs = [
-            (_Shearing(shape, psf, sigma, *g, False), _Shearing(shape, psf, sigma, *-g, True))
+            (_Shearing(shape, psf, sigma, g, False), _Shearing(shape, psf, sigma, -g, True))
             for g in step * _DIRECTIONS
         ]
         reach = math.ceil(4.5 * sigma)
@@ -180,7 +181,8 @@ def metacalibrate(
     fitter = ShapeFitter(model, n_max, m_max, True, "auto")
     sample = as_stamps(stamps, error, psf, oversampling)
     fields = one_each("noise", noise, len(sample), noise is None)
-    fields = [field if field is None else plain_image(field) for field in fields]
+    if noise is not None:
+        fields = [plain_image(f, stamp.unit) for f, stamp in zip(fields, sample, strict=True)]
     _check(sample, fields, step)
     margins = [_margin(stamp.data.shape, stamp.psf, step) for stamp in sample if stamp.psf]
     fitter.check_size(

@@ -104,7 +104,7 @@ class ShapeFitter:
 
     def __call__(self, stamp: Stamp) -> Shape:
         if (self.sampler.shape, self.sampler.psf) != (stamp.data.shape, stamp.psf):
-            self.sampler = Sampler(stamp.data.shape, stamp.psf, self.sampling)  # type: ignore[arg-type]
+            self.sampler = Sampler(stamp.data.shape, stamp.psf, self.sampling)
         data, weights = np.nan_to_num(stamp.data), np.nan_to_num(1 / stamp.error)
         observation = Observation(data, Noise(weights), self.sampler)
         start = self._seed(data, 0.0 if stamp.psf is None else stamp.psf._core_sigma)

@@ -18,6 +18,7 @@ class Stamp(NamedTuple):
     data: Array
     error: Array
     psf: PSF | None
+    unit: Any = None
 
 
 def plain_image(image: Any, unit: Any = None) -> Array:
@@ -42,7 +43,7 @@ def _depth(values: Any) -> int:
     """The number of axes of an array, or of a list of arrays that may differ in size."""
     if isinstance(values, list | tuple):
         return 1 + (_depth(values[0]) if values else 0)
-    return np.ndim(values)
+    return 0 if hasattr(values, "param_names") else np.ndim(values)
 
 
 def _psfs(psf: Any, oversampling: int, count: int) -> list[PSF | None]:
@@ -60,11 +61,10 @@ def as_stamps(stamps: Any, error: Any, psf: Any, oversampling: int) -> list[Stam
         raise ValueError("there are no stamps")
     error = 1.0 if error is None else error
     errors = one_each("error", error, len(images), _depth(error) in (0, 2))
-    checked = []
-    for index, own in enumerate(
-        zip(images, errors, _psfs(psf, oversampling, len(images)), strict=True)
-    ):
-        data, sigma = plain_image(own[0]), plain_image(own[1], getattr(own[0], "unit", None))
+    psfs, checked = _psfs(psf, oversampling, len(images)), []
+    for index, image in enumerate(images):
+        unit = getattr(image, "unit", None)
+        data, sigma = plain_image(image), plain_image(errors[index], unit)
         if data.ndim != 2 or min(data.shape) < _SMALLEST_SIDE:
             raise ValueError(
                 f"stamp {index} has the shape {data.shape}; give a list of 2-D images, each at "
@@ -79,7 +79,7 @@ def as_stamps(stamps: Any, error: Any, psf: Any, oversampling: int) -> list[Stam
             data, sigma = np.where(good, data, np.nan), np.where(good, sigma, np.nan)
         if not data[good].any():
             raise ValueError(f"stamp {index} is blank, all masked or has no error above 0; drop it")
-        checked.append(Stamp(data, sigma, own[2]))
+        checked.append(Stamp(data, sigma, psfs[index], unit))
     return checked
 
 

@@ -41,7 +41,7 @@ class ShearBias(NamedTuple):
 def _finite(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     if np.iscomplexobj(values):
         raise TypeError(f"{name} must be real; pass the real and imaginary parts as 1 and 2")
-    array = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    array: Array = np.ma.filled(np.ma.asarray(values, float), np.nan)
     if array.shape != shape:
         raise ValueError(f"{name} must have the shape {shape} to match e1, not {array.shape}")
     if n_bad := np.count_nonzero(~np.isfinite(array)):
