@@ -8,7 +8,17 @@ import astropy_sersiclets
 
 ROOT = Path(astropy_sersiclets.__file__).parent
 LAYERS = [
-    {"_types", "_version", "_limits", "_jit", "_headers", "exceptions", "flags", "datasets"},
+    {
+        "_types",
+        "_version",
+        "_limits",
+        "_jit",
+        "_buffers",
+        "_headers",
+        "exceptions",
+        "flags",
+        "datasets",
+    },
     {"basis"},
     {"imaging"},
     {"backends"},

@@ -1,4 +1,4 @@
-"""The linear solve and the trust-region step against scipy."""
+"""The linear solve and the trust-region step against scipy; and the reuse of memory."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
+from astropy_sersiclets._buffers import empty, reusing_memory
 from astropy_sersiclets.fitting.linear import LinearSystem
 from astropy_sersiclets.fitting.search import _ball_step, _box_step
 
@@ -46,3 +47,17 @@ def test_steps_beat_random_ones_and_keep_their_limits(seed):
     step = _box_step(descent, curvature, 1.0, low, high)
     assert np.all((step >= low - 1e-12) & (step <= high + 1e-12))
     assert gain(step) > 0
+
+
+def test_memory_is_reused_only_once_no_view_is_left():
+    def address(array):
+        return array.__array_interface__["data"][0]
+
+    with reusing_memory():
+        first = empty((2, 2**19))
+        place, view = address(first), first[1, ::2]
+        del first
+        second = empty((2, 2**19))
+        assert not np.shares_memory(second, view)
+        del view
+        assert address(empty((2**19,))) == place

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._buffers import empty
 from .._types import Array
 from ..basis.family import Recurrence, Shape
 from ..basis.numerical import NumericalFamily
@@ -43,7 +44,7 @@ class CPUBackend(Backend):
         ground = self._ground_state(points, recurrence)
         if len(recurrence.log_norm) == 1:
             return ground[None]
-        out = np.empty((recurrence.diagonal.size, ground.size))
+        out = empty((recurrence.diagonal.size, ground.size))
         fill_modes(*self._arguments(points, recurrence, ground), out)
         return out
 

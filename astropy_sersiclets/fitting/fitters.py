@@ -19,6 +19,7 @@ from astropy.modeling.fitting import (
 )
 from astropy.utils.exceptions import AstropyUserWarning
 
+from .._buffers import reusing_memory
 from .._types import Array
 from ..backends import get_backend
 from ..exceptions import ConvergenceWarning, InputWarning
@@ -274,7 +275,8 @@ class SeparableFitter(Fitter):
         problem = Problem(Scene(plain, sampler, get_backend(self._backend)), data, noise, plain)
         if problem.constraints.ties:
             _start_searched_amplitudes(problem, plain, data)
-        outcome = type(self)._search(problem, Stopping(tolerance, maxiter))
+        with reusing_memory():
+            outcome = type(self)._search(problem, Stopping(tolerance, maxiter))
 
         fitted = model if inplace else model.copy()
         write_values(fitted, outcome.state.values, length, unit)

@@ -41,7 +41,7 @@ def _neighbor_correlation(whitened: Array, blank: Array) -> tuple[float, int]:
         return (float(np.median(squares)) if squares.size else 0.0), squares.size
 
     (near, _), (far, count) = half_mean_square(1), half_mean_square(4)
-    return (1 - near / far if far else 0.0), count
+    return (1 - near / far if far > 0.01 else 0.0), count
 
 
 def quality_flags(shape: Shape, numbers: dict[str, float], model_image: Array) -> Flags:

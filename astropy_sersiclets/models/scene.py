@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._buffers import empty
 from .._limits import require_memory
 from .._types import Array
 from ..backends import CPU, Backend
@@ -73,7 +74,7 @@ class PlacedScene:
         n_rows, (ny, nx) = self.scene.row_parameters.size, self.scene.sampler.shape
         what = f"fitting {n_rows} modes to {nx} x {ny} pixels"
         require_memory(16 * n_rows * ny * nx, what, "lower n_max or cut a smaller stamp")
-        design = np.empty((n_rows, ny, nx))
+        design = empty((n_rows, ny, nx))
         for slot, placement in zip(self.scene.slots, self.placements, strict=True):
             placement.design(design[slot.rows])
             if slot.sign < 0:

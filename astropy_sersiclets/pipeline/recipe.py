@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._buffers import reusing_memory
 from .._limits import memory_limit, require_memory
 from ..backends import get_backend
 from ..basis.sersic import SersicFamily
@@ -101,6 +102,7 @@ def _highest_auto_order(observation: Observation, sersic: Any) -> int:
     return max(min(resolved, int(np.sqrt(n_pixels / 5)) - 1, affordable, HIGHEST_AUTO_ORDER), 0)
 
 
+@reusing_memory()
 def solve(
     stamp: Stamp, guess: Guess, recipe: Recipe, progress: Callable[[Rung], None] = lambda _: None
 ) -> Solution:
