@@ -45,13 +45,18 @@ def show_light(axes: Any, image: Array, scale: Any, title: str) -> Any:
     return axes.imshow(image, origin="lower", cmap="magma", norm=scale, interpolation="nearest")
 
 
-def show_residual(axes: Any, residual: Array, title: str) -> Any:
+def residual_limit(residual: Array) -> float:
+    """5 sigma, or more if that would hide most of a residual."""
+    return max(RESIDUAL_RANGE, float(np.nanpercentile(abs(residual), 95)))
+
+
+def show_residual(axes: Any, residual: Array, title: str, limit: float = RESIDUAL_RANGE) -> Any:
     """Draw a residual in sigma, with masked pixels grey."""
     from matplotlib import colormaps
 
     axes.set_title(title, parse_math=False)
     colors = colormaps["RdBu_r"].with_extremes(bad="0.6")
-    limits = {"vmin": -RESIDUAL_RANGE, "vmax": RESIDUAL_RANGE}
+    limits = {"vmin": -limit, "vmax": limit}
     return axes.imshow(residual, origin="lower", cmap=colors, interpolation="nearest", **limits)
 
 
@@ -103,9 +108,10 @@ def plot_decomposition(result: Any, figure: Any, title: str | None = None) -> An
     name = f"{type(result._galaxy.model).__name__}, order {result.n_max}"
     shown = show_light(model, result._galaxy_image / typical_error(result), scale, name)
     _light_bar(figure, shown, model)
-    shown = show_residual(residual, result.normalized_residual, _residual_title(result))
+    sigmas = result.normalized_residual
+    shown = show_residual(residual, sigmas, _residual_title(result), residual_limit(sigmas))
     figure.colorbar(shown, ax=residual, label="residual / σ", extend="both")
-    show_histograms(histogram, {"residual": result.normalized_residual})
+    show_histograms(histogram, {"residual": sigmas})
     histogram.set_title(
         "Flags: " + (", ".join(result.flags.explain()) or "none"), size="small", wrap=True
     )

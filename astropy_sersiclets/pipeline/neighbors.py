@@ -15,6 +15,8 @@ from ..basis.geometry import round_frame_matrix
 from .detection import SIGNIFICANT_PEAK, Detection
 
 _BODY = 3.0  # half-light radii within which a peak is taken to be the galaxy's own
+_SMOOTH = 0.06  # the typical share by which an early type's light varies along an ellipse
+_GLOW = 6.0  # sigma of the smoothed image, above its darkest part
 _CORE = 1.5  # half-light radii that the margins of masks do not enter
 
 
@@ -72,19 +74,24 @@ def find_neighbors(detection: Detection, good: Array, sersic: Any, fwhm: float) 
     height = excess[peaks]
     contrast, rival = height / host[peaks], height / nucleus
 
+    ring = good & (radii > 0.3) & (radii < _BODY / 2)
+    deviations = (abs(smoothed[ring] - profile[ring]) - noise) / profile[ring]
+    roughness = np.median(deviations) if ring.any() else 0.0
     # Large, smooth early types have no clumps, so every peak on one is foreign.
-    ring = good & (radii > 0.3) & (radii < 1.5)
-    is_early_type = bool(
-        sersic.n.value > 2
-        and radius > 5 * fwhm
-        and ring.any()
-        and np.median(abs(smoothed[ring] / profile[ring] - 1) - noise / profile[ring]) < 0.06
-    )
+    is_early_type = bool(sersic.n.value > 2 and radius > 5 * fwhm and roughness < _SMOOTH)
+    is_outside = radii[peaks] > _BODY
+    if roughness > _SMOOTH:  # arms carry clumps for as far as their light goes
+        reach = int(0.3 * radius) + 5
+        boxes = (
+            smoothed[max(y - reach, 0) : y + reach, max(x - reach, 0) : x + reach]
+            for y, x in zip(*peaks, strict=True)
+        )
+        glow = np.array([np.median(box) for box in boxes]) - np.percentile(smoothed[good], 2)
+        is_outside &= glow < _GLOW * noise
     # Noise on top of the galaxy's own wings makes segments too.
     is_real = (height > SIGNIFICANT_PEAK * noise) & (contrast > 0.5)
-    is_foreign = is_real & (
-        (radii[peaks] > _BODY) | (rival > 2) | ((rival > 0.5) & (contrast > 40)) | is_early_type
-    )
+    outshines = (rival > 2) | ((rival > 0.5) & (contrast > 40))
+    is_foreign = is_real & (is_outside | outshines | is_early_type)
     blended = bool((is_real & ~is_foreign & (rival > 0.5) & (contrast > 10)).any())
 
     # Deblending shares all of the galaxy's light out among the peaks; give that back.
