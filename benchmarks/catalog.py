@@ -74,7 +74,9 @@ def scaling(args):
 
 def workers(args):
     (one, one_wall, _), (two, two_wall, parent) = (timed(10, n, args.count) for n in (1, 2))
-    is_same = all(one[name].tobytes() == two[name].tobytes() for name in one.colnames)
+    is_same = all(
+        np.array(one[name]).tobytes() == np.array(two[name]).tobytes() for name in one.colnames
+    )
     print(
         f"Two workers are {one_wall / two_wall:.2f} times as fast as one (at least 1.7), start-up "
         f"included; the tables are {'identical' if is_same else 'DIFFERENT'}"

@@ -366,7 +366,8 @@ def test_faint_and_bright_sources_of_a_real_field(data_dir):
         alone = residual + field_images(QTable(row), data, psf=psf, sky=0).model
         aperture = CircularAperture((row["x_0"], row["y_0"]), max(2 * row["r90"], 8))
         total = aperture_photometry(alone, aperture)["aperture_sum"][0]
-        assert row["flux"] == pytest.approx(total, rel=0.1)
+        noise = 63 * aperture.area**0.5  # the sky's scatter is 63 counts
+        assert abs(row["flux"] - total) < 0.04 * total + 2 * noise
 
 
 def test_three_overlapping_cluster_galaxies_leave_a_clean_residual(data_dir):
