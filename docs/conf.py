@@ -10,8 +10,9 @@ version = release = __version__
 default_role = "py:obj"
 exclude_patterns = ["_build"]
 html_theme = "alabaster"
-html_theme_options = {"page_width": "1150px", "sidebar_width": "250px", "fixed_sidebar": False}
+html_theme_options = {"page_width": "1280px", "sidebar_width": "250px", "body_max_width": "none"}
 html_sidebars = {"**": ["about.html", "searchfield.html", "navigation.html"]}
 html_title = f"{project} {release}"
 html_favicon = None
-automodsumm_inherited_members = False
+autodoc_typehints = "none"  # the docstrings give the types
+rst_prolog = ".. currentmodule:: astropy_sersiclets\n"
