@@ -45,10 +45,23 @@ def _whole_segments(mosaic: Mosaic, tile: Box, level: float) -> tuple[Box, Array
         margin *= 2
 
 
+def _levelled(image: Array) -> tuple[Array, int]:
+    """The image without the bumps that noise could make, and the number of peaks that are left.
+
+    Those bumps would shred a faint, large galaxy.
+    """
+    from scipy.ndimage import label
+    from skimage.morphology import reconstruction
+
+    shaved = reconstruction(image - _PROMINENCE, image)
+    caps = label(image > shaved, np.ones((3, 3)))[0]
+    prominent = np.unique(caps[image - shaved > 0.999 * _PROMINENCE])
+    return np.where(np.isin(caps, prominent), image, shaved), prominent.size
+
+
 def _detect_in_tile(mosaic: Mosaic, tile: Box, threshold: float) -> Iterator[tuple[Box, Array]]:
     from photutils.segmentation import SegmentationImage, deblend_sources
     from scipy.ndimage import maximum_filter
-    from skimage.morphology import reconstruction
 
     window, smoothed, segments = _whole_segments(mosaic, tile, _ISOPHOTE * threshold)
     if segments is None:
@@ -63,12 +76,10 @@ def _detect_in_tile(mosaic: Mosaic, tile: Box, threshold: float) -> Iterator[tup
         if not (peaks.any() and rows.start <= y < rows.stop and columns.start <= x < columns.stop):
             continue
         pieces = [(whole(inside.shape), inside)]
-        if np.count_nonzero(peaks) > 1:
-            # Bumps that noise could make are levelled, or faint, large galaxies would be shredded.
-            image = np.where(inside, smoothed[box], 0.0)
-            image = reconstruction(image - _PROMINENCE, image) + _PROMINENCE
-            peaks &= np.isclose(image, smoothed[box], rtol=1e-12)
-        if np.count_nonzero(peaks) > 1:
+        n_peaks = int(peaks.sum())
+        if n_peaks > 1:
+            image, n_peaks = _levelled(np.where(inside, smoothed[box], 0.0))
+        if n_peaks > 1:
             parts = deblend_sources(
                 image, SegmentationImage(inside.astype(np.int32)), n_pixels=_FEWEST_PIXELS,
                 contrast=_CONTRAST, progress_bar=False,
