@@ -9,7 +9,7 @@ from ._types import Array
 
 __all__: list[str] = []
 
-RESIDUAL_RANGE = 5.0
+_RESIDUAL_RANGE = 5.0
 
 
 def new_figure() -> Any:
@@ -47,10 +47,10 @@ def show_light(axes: Any, image: Array, scale: Any, title: str) -> Any:
 
 def residual_limit(residual: Array) -> float:
     """5 sigma, or more if that would hide most of a residual."""
-    return max(RESIDUAL_RANGE, float(np.nanpercentile(abs(residual), 95)))
+    return max(_RESIDUAL_RANGE, float(np.nanpercentile(abs(residual), 95)))
 
 
-def show_residual(axes: Any, residual: Array, title: str, limit: float = RESIDUAL_RANGE) -> Any:
+def show_residual(axes: Any, residual: Array, title: str, limit: float = _RESIDUAL_RANGE) -> Any:
     """Draw a residual in sigma, with masked pixels grey."""
     from matplotlib import colormaps
 

@@ -7,7 +7,6 @@ from .cpu import CPUBackend
 
 __all__: list[str] = []
 
-BACKEND_NAMES = ("cpu", "opencl")
 CPU = CPUBackend()
 
 _OPENCL_NAME = re.compile(r"opencl(?::(?!single\b)(?P<device>[^:]+))?(?P<single>:single)?")

@@ -19,6 +19,11 @@ def stem(path: str | Path) -> str:
     return _SUFFIXES.sub("", Path(path).name, count=1)
 
 
+def _file_of(name: str) -> Path:
+    """The file that a name with an optional extension specifier points to."""
+    return Path(re.sub(r"\[[^][]*\]$", "", name)).expanduser().resolve()
+
+
 def save_figure(figure: Any, path: Path, overwrite: bool) -> None:
     """Write a picture whole or not at all."""
     with atomic_path(path, overwrite) as scratch:
@@ -61,8 +66,8 @@ def run(args: argparse.Namespace) -> int:
     if picture == output:
         raise ValueError("--output names the FITS file; the PNG is written beside it")
     given = [args.image, args.psf, args.error, args.variance, args.weight, args.mask, args.flags]
-    for name in [*given, args.segmentation]:
-        if isinstance(name, str) and Path(name.split("[")[0]).resolve() == output.resolve():
+    for name in [*given, args.segmentation, args.correlation]:
+        if isinstance(name, str) and _file_of(name) == output.resolve():
             raise ValueError(f"{output} is one of the inputs; choose another --output")
     result = decompose(
         image,

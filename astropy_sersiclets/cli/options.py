@@ -60,7 +60,12 @@ def add_fit_options(parser: argparse.ArgumentParser, n_max: int | str) -> None:
         default=n_max,
         help="the order, or auto, bic or gaussian to choose it (default: %(default)s)",
     )
-    add("--sky", type=_word_or(float, "fit"), default="fit", help="its level, or fit (the default)")
+    add(
+        "--sky",
+        type=_word_or(float, "fit"),
+        default="fit",
+        help="its level, or fit (the default); write a negative one as --sky=-1e-3",
+    )
     add("--anchor", action="store_true", help="make the model's geometry the galaxy's")
     add("--fitter", type=_one_of(_FITTERS), help=f"{' (the default) or '.join(_FITTERS)}")
     add("--backend", default="cpu", help="cpu (the default) or opencl; see 'sersiclets devices'")

@@ -41,7 +41,7 @@ from .problem import Problem
 from .search import Outcome, Stopping, gauss_newton, nelder_mead
 from .uncertainty import covariances
 
-__all__ = ["LinearSimplexFitter", "VariableProjectionFitter"]
+__all__ = ["LinearSimplexFitter", "SeparableFitter", "VariableProjectionFitter"]
 
 
 def attach_covariance(model: Model, covariance: Array, names: list[str]) -> None:
@@ -137,7 +137,7 @@ def _warn_of_unblurred_clipping() -> None:
         )
 
 
-def _forget_errors(model: Model) -> None:
+def forget_errors(model: Model) -> None:
     """Drop those of an earlier fit, which would otherwise pass for this one's."""
     model._cov_matrix = model._stds = None
     for leaf, _ in leaves(model):
@@ -299,7 +299,7 @@ class SeparableFitter(Fitter):
             param_cov=None,
             param_cov_fixed_geometry=None,
         )
-        _forget_errors(model)
+        forget_errors(model)
         if self._calc_uncertainties:
             free = problem.constraints.free
             factor = 1.0 if is_weighted else state.chi2 / problem.dof

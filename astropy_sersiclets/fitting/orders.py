@@ -74,7 +74,7 @@ class Judge(NamedTuple):
 
     def score(self, fit: Fit) -> Rung:
         inside = fit.residual[self.on_galaxy]
-        mean_square = max((inside @ inside + self.floor) / inside.size, 1e-300)
+        mean_square = max(float(inside @ inside + self.floor) / inside.size, 1e-300)
         bic = inside.size * math.log(mean_square) + fit.n_parameters * math.log(fit.residual.size)
         order = fit.model._basis.n_max
         return Rung(order, fit.n_parameters, fit.chi2, bic, gaussian_distance(fit.residual))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 
 from .._types import Array
 from .noise import power_spectrum
@@ -10,7 +11,31 @@ from .noise import power_spectrum
 __all__ = ["correlation_from_kernel", "error_from_gain", "measure_correlation"]
 
 
-def error_from_gain(data: Any, gain: float, read_noise: float = 0.0, sky: Any = 0.0) -> Array:
+def _in_electrons(value: Any, name: str, per: u.UnitBase | None) -> float:
+    """One plain number of electrons per some unit, or without one a Quantity's bare value."""
+    if np.size(value) != 1:
+        raise ValueError(f"{name} must be one number; for a map, work out error yourself")
+    if per is not None and getattr(value, "unit", u.one) != u.one:
+        if not value.unit.is_equivalent(u.electron / per):
+            raise ValueError(
+                f"{name} is in {value.unit}, not in {u.electron / per}; give a plain number"
+            )
+        value = value.to(u.electron / per)
+    return float(np.asarray(value).item())
+
+
+def detector_numbers(gain: Any, read_noise: Any, unit: u.UnitBase | None) -> tuple[float, float]:
+    """The gain and the read noise as checked, plain numbers, for data of this unit."""
+    gain = _in_electrons(gain, "gain", unit)
+    read_noise = _in_electrons(read_noise, "read_noise", u.one)
+    if not 0 < gain < np.inf or not 0 <= read_noise < np.inf:
+        raise ValueError(
+            f"gain must be above 0 and read_noise 0 or more, not {gain} and {read_noise}"
+        )
+    return gain, read_noise
+
+
+def error_from_gain(data: Any, gain: Any, read_noise: Any = 0.0, sky: Any = 0.0) -> Array:
     """The 1-sigma error of each pixel, from photon counting and read noise.
 
     The variance is ``max(data + sky, 0) / gain + (read_noise / gain)**2``.
@@ -19,10 +44,10 @@ def error_from_gain(data: Any, gain: float, read_noise: float = 0.0, sky: Any = 
     ----------
     data : array_like or `~astropy.units.Quantity`
         The image. NaN gives NaN.
-    gain : float
+    gain : float or `~astropy.units.Quantity`
         Electrons per unit of ``data``. For an image in counts per second, multiply by the
         exposure time.
-    read_noise : float, optional
+    read_noise : float or `~astropy.units.Quantity`, optional
         In electrons.
     sky : float or array_like, optional
         The sky level that has already been subtracted from ``data``, in its unit.
@@ -38,11 +63,8 @@ def error_from_gain(data: Any, gain: float, read_noise: float = 0.0, sky: Any = 
     >>> error_from_gain([[0.0, 128.0]], gain=2.0, read_noise=12.0)
     array([[ 6., 10.]])
     """
-    if not 0 < gain < np.inf or not 0 <= read_noise < np.inf:
-        raise ValueError(
-            f"gain must be above 0 and read_noise 0 or more, not {gain} and {read_noise}"
-        )
     unit = getattr(data, "unit", None)
+    gain, read_noise = detector_numbers(gain, read_noise, unit)
     level = sky.to_value(unit) if hasattr(sky, "to_value") else sky
     counts = np.maximum(np.asarray(data, float) + level, 0)
     error = np.sqrt(counts / gain + (read_noise / gain) ** 2)
@@ -94,7 +116,7 @@ def measure_correlation(data: Any, mask: Any = None, *, max_lag: int = 6) -> Arr
     """
     from scipy.fft import irfft2, rfft2
 
-    image = np.ma.filled(np.ma.asarray(getattr(data, "value", data), float), np.nan)
+    image: Array = np.ma.filled(np.ma.asarray(getattr(data, "value", data), float), np.nan)
     blank = np.isfinite(image) if mask is None else np.isfinite(image) & ~np.asarray(mask, bool)
     if image.ndim != 2 or np.count_nonzero(blank) < 200 or not image[blank].std() > 0:
         raise ValueError(

@@ -4,6 +4,8 @@ import json
 import math
 import os
 import warnings
+import zlib
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 from astropy import units as u
 from astropy.io import fits
 from astropy.table import Table
+from astropy.utils.exceptions import AstropyUserWarning
 from astropy.wcs import WCS
 
 from .._types import Array
@@ -31,6 +34,10 @@ FORMAT_VERSION = 1
 _CONTENT = "sersiclets decomposition"
 _SEARCHES = {"gauss_newton": gauss_newton, "nelder_mead": nelder_mead}
 _OPTIONAL_IMAGES = ("correlation", "covariance")
+_SIGNS_OF_DAMAGE = (
+    *(OSError, EOFError, zlib.error, LookupError, TypeError, ValueError, AttributeError),
+    *(AstropyUserWarning, fits.VerifyError),
+)
 
 
 def _primary(result: Any) -> fits.PrimaryHDU:
@@ -62,6 +69,19 @@ def _fits_wcs(wcs: Any, shape: tuple[int, ...]) -> WCS:
 
     y, x = (np.indices((9, 9)).reshape(2, -1).T * np.subtract(shape, 1) / 8).T
     return fit_wcs_from_points((x, y), wcs.pixel_to_world(x, y).icrs, sip_degree=3)
+
+
+def _unit_text(unit: u.UnitBase) -> str:
+    """With every digit of the scale, of which astropy writes six."""
+    if unit.scale == 1:
+        return unit.to_string()
+    return f"{float(unit.scale)!r} {u.CompositeUnit(1, unit.bases, unit.powers).to_string()}"
+
+
+def _unit_from_text(text: str) -> u.UnitBase:
+    """A unit that is not known here is defined anew, so that arithmetic with it works."""
+    unit = u.Unit(text, parse_strict="silent")
+    return u.def_unit(text) if isinstance(unit, u.UnrecognizedUnit) else unit
 
 
 def _images(result: Any) -> list[Any]:
@@ -112,7 +132,7 @@ def _state(result: Any) -> dict[str, Any]:
             "zeropoint": stamp.zeropoint,
             "notes": stamp.notes,
         },
-        "unit": None if stamp.unit is None else stamp.unit.to_string(),
+        "unit": None if stamp.unit is None else _unit_text(stamp.unit),
         "has_wcs": stamp.wcs is not None,
         "recipe": {name: getattr(recipe, name) for name in ("n_max", "rule", "sky", "anchor")},
         "search": recipe.search.__name__,
@@ -149,16 +169,17 @@ def _native(hdu: Any) -> Array:
 
 def _restore(kind: Any, hdus: fits.HDUList) -> Any:
     state = json.loads(hdus["STATE"].data["json"].tobytes())
-    models = {name: model_from_record(record) for name, record in state["models"].items()}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # astropy reports each card that it tidies
+        # astropy reports each card that it tidies, and a rough profile was warned of when made.
+        warnings.simplefilter("ignore")
+        models = {name: model_from_record(record) for name, record in state["models"].items()}
         wcs = WCS(hdus["DATA"].header, hdus) if state["has_wcs"] else None
     stamp = Stamp(
         _native(hdus["DATA"]),
         _native(hdus["ERROR"]),
         hdus["MASK"].data != 0,
         PSF(hdus["PSF"].data, hdus["PSF"].header["OVERSAMP"]) if "PSF" in hdus else None,
-        unit=None if state["unit"] is None else u.Unit(state["unit"], parse_strict="silent"),
+        unit=None if state["unit"] is None else _unit_from_text(state["unit"]),
         wcs=wcs,
         **state["stamp"] | {name: _native(hdus[name]) for name in _OPTIONAL_IMAGES if name in hdus},
     )
@@ -193,17 +214,19 @@ def read_result(kind: Any, path: str | os.PathLike[str]) -> Any:
         raise FileNotFoundError(f"there is no file {path}")
     damaged = f"{path} is damaged ({{}}); restore it from a copy, or fit again"
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # a short file or a wrong checksum only warns
-            with open(path, "rb") as stream, fits.open(stream, checksum=True, memmap=False) as hdus:
-                header = hdus[0].header
-                content, version = header.get("CONTENT"), header.get("FMTVERS")
-                if content == _CONTENT and version <= FORMAT_VERSION:
+        with open(path, "rb") as stream, ExitStack() as stack:
+            with warnings.catch_warnings():
+                # A short file or a wrong checksum only warns.
+                warnings.simplefilter("error", AstropyUserWarning)
+                hdus = stack.enter_context(fits.open(stream, checksum=True, memmap=False))
+                content, version = hdus[0].header.get("CONTENT"), hdus[0].header.get("FMTVERS")
+                if is_known := content == _CONTENT and version <= FORMAT_VERSION:
                     hdus.readall()
-                    return _restore(kind, hdus)
+            if is_known:
+                return _restore(kind, hdus)
     except PermissionError:
         raise
-    except (OSError, Warning, KeyError, TypeError, ValueError, fits.VerifyError) as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise OSError(damaged.format(" ".join(str(error).split()))) from error
     if content != _CONTENT:
         raise OSError(f"{path} holds no decomposition; for an image, use read_image")

@@ -31,6 +31,11 @@ class Tie:
     scale: float = 1.0
     offset: float = 0.0
 
+    def __post_init__(self) -> None:
+        # NumPy's scalars cannot all be stored.
+        object.__setattr__(self, "scale", float(self.scale))
+        object.__setattr__(self, "offset", float(self.offset))
+
     def __call__(self, model: Any) -> float:
         """The tied value in this model."""
         if self.name not in model.param_names:

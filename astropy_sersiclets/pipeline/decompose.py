@@ -8,40 +8,77 @@ from functools import cache
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from astropy import units as u
 
 from ..backends import get_backend
-from ..fitting.fitters import SeparableFitter, VariableProjectionFitter
+from ..fitting.fitters import SeparableFitter, VariableProjectionFitter, forget_errors
 from ..fitting.orders import ORDER_RULES, Rung
+from ..imaging.psf import as_psf
 from ..imaging.sampler import Sampling, check_sampling
 from ..models.base import GalaxyModel2D
 from ..models.expansion import Expansion2D, check_order
 from ..models.sersiclets import SmoothSersiclet2D
 from ..models.units import length_unit, output_unit, plain_copy
 from .decomposition import Decomposition
-from .inputs import as_frame
+from .inputs import Frame, as_frame
 from .prepare import pixel_position, prepare, with_detector_noise
-from .recipe import Recipe, solve
+from .recipe import Recipe, check_size, solve
 
 __all__ = ["decompose"]
 
 
 @cache
 def _default_model(kind: Any) -> GalaxyModel2D:
-    return kind()
+    try:
+        return kind()
+    except TypeError:
+        raise TypeError(f"{kind.__name__} needs arguments; give model as an instance") from None
 
 
 def _template(model: Any, unit: u.UnitBase | None) -> GalaxyModel2D:
-    if isinstance(model, type) and issubclass(model, GalaxyModel2D):
+    if isinstance(model, type) and GalaxyModel2D in model.__mro__:
         return _default_model(model)
     if not isinstance(model, GalaxyModel2D):
         raise TypeError(
-            "model must be one of this package's galaxy models, such as SmoothSersiclet2D, as a "
-            f"class or an instance, not {model!r}; to fit a sum, use VariableProjectionFitter"
+            "model must be one of this package's galaxy models, as a class or an instance, not "
+            f"{getattr(model, '__name__', type(model).__name__)}; to start from a Sersic2D, use "
+            "SmoothSersiclet2D.from_sersic, and to fit a sum, VariableProjectionFitter"
         )
     if length_unit(model) not in (None, u.pix):
         raise u.UnitsError("the model's lengths must be in pixels")
-    return plain_copy(model, length_unit(model), unit or output_unit(model))
+    template = plain_copy(model, length_unit(model), unit or output_unit(model))
+    forget_errors(template)
+    return template
+
+
+def _start(template: Any, shape: tuple[int, int]) -> list[float] | None:
+    """Where a model that was given a centre says to look; the middle along an axis left out."""
+    center = template.x_0, template.y_0
+    if not any(part.value for part in center):
+        return None
+    return [
+        part.value if part.value or part.fixed else (size - 1) / 2
+        for part, size in zip(center, shape[::-1], strict=True)
+    ]
+
+
+def _seen_from_cutout(psf: Any, oversampling: int, data: Any) -> Any:
+    """A PSF that varies is mapped on the whole image, not on a ``Cutout2D`` of it."""
+    if not (callable(psf) and hasattr(data, "to_original_position")):
+        return psf
+    return lambda x, y: as_psf(psf, oversampling, data.to_original_position((x, y)))
+
+
+def _require_sky_left_in(frame: Frame) -> None:
+    """Without read noise, pixels below 0 get no error; leaving them out would raise the sky."""
+    data, _, bad = frame.arrays()
+    lost = bad & (data < 0) & (True if frame.mask is None else ~frame.mask)
+    if np.count_nonzero(lost) > 0.02 * data.size:
+        raise ValueError(
+            "the image has negative pixels but no read noise, so its sky seems to have been "
+            "taken off; give gain alone, or error=error_from_gain(data, gain, read_noise, sky)"
+        )
 
 
 def make_recipe(
@@ -60,13 +97,19 @@ def make_recipe(
         raise ValueError("ThirdOrderProfile2D has no modes; use ThirdOrderExpansion2D, or n_max=0")
 
     if hasattr(sky, "unit"):
-        sky = float(sky.to_value(unit or u.one))
+        if not sky.unit.is_equivalent(unit or u.one):
+            found = "has no unit" if unit is None else f"is in {unit}"
+            raise ValueError(f"sky is in {sky.unit}, but data {found}; give a plain number")
+        sky = sky.to_value(unit or u.one)
+    if isinstance(sky, np.ndarray) and sky.size == 1:
+        sky = sky.item()
     if not (sky == "fit" if isinstance(sky, str) else isinstance(sky, Real) and math.isfinite(sky)):
-        raise ValueError(f'sky must be "fit" or one number, not {sky!r}; subtract a map beforehand')
+        found = "an array" if isinstance(sky, np.ndarray) else repr(sky)
+        raise ValueError(f'sky must be "fit" or one number, not {found}; subtract a map beforehand')
 
     fitter = VariableProjectionFitter if fitter is None else fitter
     kind = fitter if isinstance(fitter, type) else type(fitter)
-    if not issubclass(kind, SeparableFitter):
+    if not (issubclass(kind, SeparableFitter) and hasattr(kind, "_search")):
         raise TypeError("fitter must be a VariableProjectionFitter or a LinearSimplexFitter")
     if backend == "cpu":
         backend = getattr(fitter, "_backend", backend)
@@ -108,8 +151,8 @@ def decompose(
     fitter: Any = None,
     backend: str = "cpu",
     sampling: Sampling = "auto",
-    gain: float | None = None,
-    read_noise: float | None = None,
+    gain: Any = None,
+    read_noise: Any = None,
     correlation: Any = None,
     covariance: Any = None,
     mask_neighbors: bool | None = None,
@@ -136,7 +179,8 @@ def decompose(
         neighbours are masked.
     psf : array_like, `PSF`, model or callable, optional
         The PSF as observed; see `render_image`. A ``GriddedPSFModel``, or a function of
-        ``(x, y)`` that returns a PSF, is taken at the galaxy.
+        ``(x, y)`` that returns a PSF, is taken at the galaxy: for a ``Cutout2D``, at its place
+        in the original image.
     oversampling : int, optional
         Samples per image pixel of a ``psf`` given as an array.
     position : (float, float) or `~astropy.coordinates.SkyCoord`, optional
@@ -162,9 +206,9 @@ def decompose(
         Where the modes are evaluated.
     sampling : {"auto", "center"} or int, optional
         See `render_image`.
-    gain : float, optional
+    gain : float or `~astropy.units.Quantity`, optional
         Electrons per unit of ``data``, to add the source's own noise when there is no ``error``.
-    read_noise : float, optional
+    read_noise : float or `~astropy.units.Quantity`, optional
         In electrons. With ``gain``, it builds the whole error by `error_from_gain`, so the sky
         must still be in the data.
     correlation : 2-D array_like or "measure", optional
@@ -193,15 +237,23 @@ def decompose(
     Raises
     ------
     ValueError
-        If the inputs do not match, too few pixels can be used, or no source is found.
+        If the inputs do not match, too few pixels can be used, no source is found, or the fit
+        would not fit in memory.
     """
     frame = as_frame(data, error, mask, wcs=wcs, zeropoint=zeropoint)
     recipe = make_recipe(model, n_max, sky, anchor, fitter, backend, frame.unit)
     check_sampling(sampling)
+    check_size(recipe, frame.shape, frame.data.size)
     if gain is not None or read_noise is not None:
+        if covariance is not None:
+            raise ValueError("covariance describes the noise whole; drop gain and read_noise")
         frame = with_detector_noise(frame, gain, read_noise)
-    start = recipe.template.x_0.value, recipe.template.y_0.value
-    position = pixel_position(start if position is None and any(start) else position, frame)
+        if read_noise is not None:
+            _require_sky_left_in(frame)
+    position = pixel_position(
+        _start(recipe.template, frame.shape) if position is None else position, frame
+    )
+    psf = _seen_from_cutout(psf, oversampling, data)
     stamp, guess, flags = prepare(
         frame, psf=psf, oversampling=oversampling, position=position, sky=recipe.sky,
         sampling=sampling, covariance=covariance, correlation=correlation,

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from astropy import units as u
 
 from .._types import Array
 from ..backends import CPU
@@ -17,26 +16,18 @@ from ..fitting.orders import Rung
 from ..fitting.posterior import LogPosterior
 from ..flags import Flags
 from ..measure import structure
-from ..measure.light import Light, ground_radius
+from ..measure.light import Light
 from ..measure.quality import quality_flags
 from ..measure.shape import Shape
-from ..measure.summary import measure, measurement_unit
+from ..measure.summary import measure
 from ..models.expansion import check_order
 from .bootstrap import bootstrap
+from .prepare import guess_from_sersic
 from .recipe import Recipe, Solution
 from .stamp import Stamp
+from .tables import fourier_table, profile_table, table, with_unit, with_units
 
 __all__ = ["Decomposition"]
-
-
-def _with_unit(value: Any, unit: u.UnitBase | None) -> Any:
-    return value if unit is None else value * unit
-
-
-def _table(columns: dict[str, Any]) -> Any:
-    from astropy.table import QTable
-
-    return QTable(columns)
 
 
 def _measurement(name: str, doc: str) -> Any:
@@ -69,12 +60,12 @@ class Decomposition:
     @property
     def data(self) -> Any:
         """A copy of the image."""
-        return _with_unit(self._stamp.data.copy(), self.unit)
+        return with_unit(self._stamp.data.copy(), self.unit)
 
     @property
     def error(self) -> Any:
         """The 1-sigma error of each pixel, as given or estimated."""
-        return _with_unit(self._stamp.error.copy(), self.unit)
+        return with_unit(self._stamp.error.copy(), self.unit)
 
     @property
     def mask(self) -> Array:
@@ -112,7 +103,7 @@ class Decomposition:
     @property
     def sky(self) -> Any:
         """The level of the sky in a pixel, as given or found."""
-        return _with_unit(self._galaxy.sky, self.unit)
+        return with_unit(self._galaxy.sky, self.unit)
 
     @property
     def chi2(self) -> float:
@@ -136,7 +127,7 @@ class Decomposition:
     @property
     def model_image(self) -> Any:
         """The model as observed: with the PSF and the sky."""
-        return _with_unit(self._galaxy_image + self._galaxy.sky, self.unit)
+        return with_unit(self._galaxy_image + self._galaxy.sky, self.unit)
 
     @property
     def residual(self) -> Any:
@@ -161,7 +152,7 @@ class Decomposition:
         normalised residuals from a unit Gaussian.
         """
         columns = map(list, zip(*self._solution.rungs, strict=True))
-        return _table(dict(zip(Rung._fields, columns, strict=True)))
+        return table(dict(zip(Rung._fields, columns, strict=True)))
 
     @cached_property
     def _light(self) -> Light:
@@ -189,16 +180,13 @@ class Decomposition:
         ``concentration``, ``asymmetry`` and ``sky``. A WCS adds ``ra`` and ``dec`` (ICRS),
         ``sky_half_light_radius``, ``sky_axis_ratio`` and ``sky_position_angle`` (east of north).
         """
-        return {
-            name: _with_unit(value, measurement_unit(name, self.unit))
-            for name, value in self._numbers.items()
-        }
+        return with_units(self._numbers, self.unit)
 
     @property
     def flux(self) -> Any:
         """The total flux: the model where there are data, plus tame wings beyond."""
         known = self.__dict__.get("_numbers")
-        return _with_unit(known["flux"] if known else self._light.flux, self.unit)
+        return with_unit(known["flux"] if known else self._light.flux, self.unit)
 
     @property
     def half_light_radius(self) -> float:
@@ -249,16 +237,7 @@ class Decomposition:
         `~astropy.table.QTable`
             ``radius``, ``brightness`` and ``brightness_err``.
         """
-        root_q = math.sqrt(self._shape.axis_ratio.value)
-        if radii is None:
-            radii = np.geomspace(*structure.resolved_range(self._shape), 30) / root_q
-        radii = np.atleast_1d(np.array(radii, float))
-        if radii.ndim != 1 or not (radii > 0).all():
-            raise ValueError("radii must be a list of numbers above 0")
-        mean, error = _with_unit(
-            np.array(structure.radial_profile(self._shape, radii * root_q)), self.unit
-        )
-        return _table({"radius": radii, "brightness": mean, "brightness_err": error})
+        return profile_table(self._shape, radii, self.unit)
 
     def fourier_modes(self, m_max: int | None = None) -> Any:
         """The strength and phase of each m: 1 is lopsidedness, 2 a bar or two arms.
@@ -278,22 +257,7 @@ class Decomposition:
             ``m``, then ``amplitude``, ``power`` and ``phase``, each with its ``_err``.
         """
         m_max = max(self.n_max, 2) if m_max is None else max(check_order(m_max), 1)
-        (amplitude, amplitude_err), (phase, phase_err) = (
-            np.transpose([(estimate.value, estimate.error) for estimate in estimates])
-            for estimates in structure.fourier_modes(self._shape, m_max)
-        )
-        m = np.arange(1, m_max + 1)
-        return _table(
-            {
-                "m": m,
-                "amplitude": amplitude,
-                "amplitude_err": amplitude_err,
-                "power": amplitude**2,
-                "power_err": 2 * abs(amplitude) * amplitude_err,
-                "phase": np.degrees(phase) * u.deg,
-                "phase_err": np.minimum(np.degrees(phase_err), 360 / m / math.sqrt(12)) * u.deg,
-            }
-        )
+        return fourier_table(self._shape, m_max)
 
     def morphology_vector(self, n_max: int = 6, return_error: bool = False) -> Any:
         """Coefficients made free of flux, size, flattening and rotation, for clustering.
@@ -317,12 +281,9 @@ class Decomposition:
         vector, error = structure.morphology_vector(self._shape, check_order(n_max))
         return (vector, error) if return_error else vector
 
-    def _free_names(self) -> tuple[list[str], list[int]]:
+    def _free_names(self) -> list[str]:
         model = self._galaxy.model
-        free = [not (model.fixed[name] or model.tied[name]) for name in model.param_names]
-        return [n for n, on in zip(model.param_names, free, strict=True) if on], np.flatnonzero(
-            free
-        ).tolist()
+        return [name for name in model.param_names if not (model.fixed[name] or model.tied[name])]
 
     @property
     def cov_matrix(self) -> Any:
@@ -330,8 +291,8 @@ class Decomposition:
 
         It is astropy's ``Covariance``: index it by two names, or take its ``cov_matrix``.
         """
-        names, indices = self._free_names()
-        rows = self._light.responses.model[indices]
+        names, every = self._free_names(), self._galaxy.model.param_names
+        rows = self._light.responses.model[[every.index(name) for name in names]]
         if self._galaxy.sky_is_fitted:
             names, rows = [*names, "sky"], np.vstack([rows, self._light.responses.sky])
         return Covariance(rows @ rows.T, names)
@@ -343,7 +304,7 @@ class Decomposition:
         return rows @ rows.T
 
     def _attach_uncertainties(self) -> None:
-        names, _ = self._free_names()
+        names = self._free_names()
         attach_covariance(self.model, self.cov_matrix.cov_matrix[: len(names), : len(names)], names)
 
     def bootstrap(self, n_samples: int = 50, *, method: str = "noise", seed: Any = 0) -> Any:
@@ -364,23 +325,14 @@ class Decomposition:
         -------
         `~astropy.table.QTable`
             A row of `measurements` for each fit. A column's scatter should match the error.
+            If the noise was estimated, only ``"residual"`` holds the source's own noise.
         """
-        guess = {"radius": ground_radius(self._galaxy.sersic, 0.5)}
-        guess |= {
-            name: getattr(self._galaxy.sersic, name).value
-            for name in ("x_0", "y_0", "n", "e1", "e2")
-        }
+        guess = guess_from_sersic(self._galaxy.sersic)
         recipe = replace(self._recipe, n_max=self.n_max)
         image = self._galaxy_image + self._galaxy.sky
         rows = bootstrap(self._stamp, guess, recipe, image, n_samples, method, seed)
-        return _table(
-            {
-                name: _with_unit(
-                    np.array([row[name] for row in rows]), measurement_unit(name, self.unit)
-                )
-                for name in rows[0]
-            }
-        )
+        columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        return table(with_units(columns, self.unit))
 
     def log_posterior(self) -> LogPosterior:
         """The log-posterior of the nonlinear parameters, for samplers such as emcee.

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 
 from .._limits import require_stamp_size
 from .._types import Array
@@ -12,7 +13,12 @@ from ..fitting.galaxy import Observation, fit_galaxy
 from ..fitting.search import Stopping
 from ..flags import Flags
 from ..imaging.noise import dense_sigma
-from ..imaging.noise_estimates import check_correlation, error_from_gain, measure_correlation
+from ..imaging.noise_estimates import (
+    check_correlation,
+    detector_numbers,
+    error_from_gain,
+    measure_correlation,
+)
 from ..imaging.psf import PSF, as_psf
 from ..imaging.sampler import Sampling
 from ..measure.light import ground_radius
@@ -26,6 +32,7 @@ from .neighbors import find_neighbors, other_segments
 from .stamp import Stamp
 
 _FEWEST_PIXELS = 9
+_GUESSED = "x_0", "y_0", "n", "e1", "e2"  # and the circularised half-light "radius"
 Guess = dict[str, float]
 
 
@@ -36,11 +43,17 @@ def pixel_position(position: Any, frame: Frame) -> tuple[float, float] | None:
     if hasattr(position, "frame"):
         if frame.wcs is None:
             raise ValueError("position is on the sky, but the image has no WCS; pass wcs")
-        position = frame.wcs.world_to_pixel(position)
+        if position.size != 1:
+            raise ValueError(f"position holds {position.size} places; use decompose_sources")
+        position = frame.wcs.world_to_pixel(position.reshape(()))
+        if not np.isfinite(position).all():
+            raise ValueError("position is far off the image; check its coordinates and the WCS")
     try:
-        x, y = (float(getattr(value, "value", value)) for value in position)
+        x, y = (u.Quantity(value, u.pix).value.item() for value in position)
     except (TypeError, ValueError):
-        raise ValueError(f"position must be (x, y) in pixels, not {position!r}") from None
+        x = y = math.nan
+    if isinstance(position, str) or math.isnan(x + y):
+        raise ValueError(f"position must be (x, y) in pixels, or a SkyCoord, not {position!r}")
     ny, nx = frame.shape
     if not (-0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5):
         raise ValueError(
@@ -49,15 +62,17 @@ def pixel_position(position: Any, frame: Frame) -> tuple[float, float] | None:
     return x, y
 
 
-def with_detector_noise(frame: Frame, gain: float | None, read_noise: float | None) -> Frame:
+def with_detector_noise(frame: Frame, gain: Any, read_noise: Any) -> Frame:
     """The frame with a gain for its estimated error, or with the error that a detector gives."""
     if frame.error is not None:
         raise ValueError("gain and read_noise build an error, but one was given; drop either")
     gain = frame.gain if gain is None else gain
     if gain is None:
         raise ValueError("read_noise is in electrons, so it needs gain too")
-    error = error_from_gain(frame.data, gain, read_noise or 0.0)
-    return replace(frame, gain=gain) if read_noise is None else replace(frame, error=error)
+    gain, electrons = detector_numbers(gain, 0.0 if read_noise is None else read_noise, frame.unit)
+    if read_noise is None:
+        return replace(frame, gain=gain)
+    return replace(frame, error=error_from_gain(frame.data, gain, electrons))
 
 
 def _estimated_error(
@@ -79,8 +94,14 @@ def _estimated_error(
 
 def sersic_from_guess(guess: Guess) -> SmoothSersiclet2D:
     """The order-0 model that a guess describes."""
-    values: dict[str, Any] = {name: guess[name] for name in ("x_0", "y_0", "n", "e1", "e2")}
+    values: dict[str, Any] = {name: guess[name] for name in _GUESSED}
     return SmoothSersiclet2D(beta=guess["radius"] / 2 ** guess["n"], **values)
+
+
+def guess_from_sersic(model: Any) -> Guess:
+    """The inverse of `sersic_from_guess`, for any order-0 model with an index."""
+    guess = {name: float(getattr(model, name).value) for name in _GUESSED}
+    return guess | {"radius": ground_radius(model, 0.5)}
 
 
 def _mask_neighbors(stamp: Stamp, detection: Detection, guess: Guess, sky: float | None) -> Flags:
@@ -101,10 +122,7 @@ def _mask_neighbors(stamp: Stamp, detection: Detection, guess: Guess, sky: float
             f"Masked {neighbors.n_sources} detected neighbour(s), in {count} pixels."
         )
     if not fit.at_bounds:
-        guess.update(
-            {name: float(getattr(model, name).value) for name in guess if name != "radius"}
-        )
-        guess["radius"] = ground_radius(model, 0.5)
+        guess.update(guess_from_sersic(model))
     return Flags.BLENDED if neighbors.blended else Flags(0)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._buffers import reusing_memory
-from .._limits import memory_limit, require_memory
+from .._limits import memory_limit, require_memory, require_stamp_size
 from ..backends import get_backend
 from ..basis.sersic import SersicFamily
 from ..fitting.galaxy import Fit, Observation, fit_galaxy
@@ -18,8 +18,11 @@ from ..flags import Flags
 from ..measure.errors import FittedGalaxy
 from ..measure.light import ground_radius
 from ..measure.quality import highest_resolved_order, resolution
-from .prepare import Guess, sersic_from_guess
+from .prepare import Guess, guess_from_sersic, sersic_from_guess
 from .stamp import Stamp
+
+# Peak bytes of a fit with its measurements: for each mode and pixel, and the least for a pixel.
+_MODE_BYTES, _PIXEL_BYTES = 18, 400
 
 
 @dataclass(frozen=True)
@@ -76,29 +79,31 @@ def _ground_fits(observation: Observation, guess: Guess, recipe: Recipe) -> tupl
         fit = fit_galaxy(observation, _seeded(template, guess), recipe.sky, Stopping())
         return fit, fit
     sersic = fit_galaxy(observation, sersic_from_guess(guess), recipe.sky, Stopping())
-    guess = {name: float(getattr(sersic.model, name).value) for name in guess if name != "radius"}
-    guess["radius"] = ground_radius(sersic.model, 0.5)
+    guess = guess_from_sersic(sersic.model)
     return sersic, fit_galaxy(observation, _seeded(template, guess), recipe.sky, Stopping())
 
 
-def _check_size(recipe: Recipe, n_pixels: int) -> None:
-    if recipe.n_max:
-        basis = recipe.template._basis
-        if (n_modes := type(basis)(basis.family, recipe.n_max).size) + 9 > n_pixels:
-            raise ValueError(
-                f"order {recipe.n_max} has {n_modes} modes, but the image has only {n_pixels} "
-                "usable pixels; lower n_max (--n-max) or use a larger image"
-            )
-        size = n_pixels * n_modes
-        require_memory(
-            18 * size, f"order {recipe.n_max} on this image", "lower n_max or cut a smaller stamp"
+def check_size(recipe: Recipe, shape: tuple[int, ...], n_usable: int) -> None:
+    """Refuse a fit that has too few pixels for its modes, or too many for the memory."""
+    require_stamp_size(shape)
+    basis = recipe.template._basis
+    n_modes = type(basis)(basis.family, recipe.n_max or 0).size
+    if recipe.n_max and n_modes + 9 > n_usable:
+        raise ValueError(
+            f"order {recipe.n_max} has {n_modes} modes, but the image has only {n_usable} "
+            "usable pixels; lower n_max (--n-max) or use a larger image"
         )
+    ny, nx = shape
+    require_memory(_PIXEL_BYTES * nx * ny, f"a fit of {nx} x {ny} pixels", "cut a smaller stamp")
+    what = f"order {recipe.n_max} on this image"
+    require_memory(_MODE_BYTES * n_modes * nx * ny, what, "lower n_max or cut a smaller stamp")
 
 
 def _highest_auto_order(observation: Observation, sersic: Any) -> int:
     n_pixels = observation.noise.n_used
     resolved = highest_resolved_order(sersic, resolution(observation.sampler), n_pixels)
-    affordable = int(np.sqrt(min(memory_limit() / 3, 4e9) / (18 * observation.data.size))) - 1
+    budget = min(memory_limit() / 3, 4e9)
+    affordable = int(np.sqrt(budget / (_MODE_BYTES * observation.data.size))) - 1
     return max(min(resolved, int(np.sqrt(n_pixels / 5)) - 1, affordable, HIGHEST_AUTO_ORDER), 0)
 
 
@@ -109,7 +114,7 @@ def solve(
     """Fit a stamp from a first guess."""
     backend = get_backend(recipe.backend)
     observation = Observation(stamp.data, stamp.noise(), stamp.sampler(), backend, recipe.search)
-    _check_size(recipe, observation.noise.n_used)
+    check_size(recipe, stamp.data.shape, observation.noise.n_used)
     sersic, ground = _ground_fits(observation, guess, recipe)
     highest = recipe.n_max
     if highest is None:
