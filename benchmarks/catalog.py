@@ -81,6 +81,11 @@ def workers(args):
         f"Two workers are {one_wall / two_wall:.2f} times as fast as one (at least 1.7), start-up "
         f"included; the tables are {'identical' if is_same else 'DIFFERENT'}"
     )
+    start_up = timed(1, 2, 1)[1]
+    print(
+        f"Workers take {start_up:.1f} s to start; after that, two are "
+        f"{one_wall / (two_wall - start_up):.2f} times as fast"
+    )
     print(f"The parent process takes {1e3 * parent / len(two):.1f} ms of CPU time a source")
 
 
@@ -209,7 +214,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--count", type=int, default=40, help="galaxies in the small field")
+    parser.add_argument("--count", type=int, default=80, help="galaxies in the small field")
     parser.add_argument("--data", type=Path, help="the folder with field_ntt and abell2744_hst")
     parser.add_argument("--workers", type=int, default=1, help="for ntt")
     args = parser.parse_args()
