@@ -49,7 +49,7 @@ _MEANINGS = {
     Flags.UNRESOLVED: "the source is no larger than a point, so size and shape mean little",
     Flags.MUCH_MASKED: "over a fifth of the galaxy's light falls on masked pixels",
     Flags.SKY_UNCERTAIN: "there is too little blank sky to fix its level; give sky if you know it",
-    Flags.LOW_SIGNAL: "the source is below 10 sigma, so errors are not Gaussian",
+    Flags.LOW_SIGNAL: "the source is negative or below 10 sigma, so errors are not Gaussian",
     Flags.POOR_FIT: "the residual is well above the noise, so the errors are too small",
     Flags.CORRELATED_NOISE: "the noise is correlated, so the errors are too small; see correlation",
     Flags.BLENDED: "light that may be a neighbour's was fitted as the galaxy's",

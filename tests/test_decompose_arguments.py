@@ -158,6 +158,25 @@ def test_the_command_never_overwrites_an_input(output, tmp_path, capsys):
     assert (folder / output).read_bytes() == before
 
 
+@pytest.mark.parametrize(("name", "message"), [("a.png", "the FITS file"), ("a.zip", "as .zip")])
+def test_the_command_refuses_an_output_that_is_not_fits(name, message, tmp_path, capsys):
+    fits.writeto(image := tmp_path / "image.fits", DATA)
+    assert main(["fit", str(image), "--n-max", "0", "-o", str(tmp_path / name)]) == 1
+    assert message in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [image]
+
+
+def test_a_mask_that_leaves_no_adjacent_pixels_is_no_sign_of_correlation():
+    data = noisy(sersic(2.0, 2.5, 41))
+    result = fit(data=data, mask=np.indices(data.shape).sum(axis=0) % 2 == 1)
+    assert sl.Flags.CORRELATED_NOISE not in result.flags
+
+
+def test_a_blank_position_on_an_image_without_noise_is_flagged():
+    data = np.pad(np.ones((1, 31)), ((0, 30), (0, 0)))
+    assert sl.Flags.LOW_SIGNAL in fit(data=data, position=(15, 15)).flags
+
+
 FIT_UNDER_A_CAP = """
 import resource
 import numpy as np

@@ -50,7 +50,7 @@ def third_order_recurrence(
     --------
     An exponential profile gives Laguerre's polynomials, with :math:`a_k = 2k + 2`:
 
-    >>> from astropy_sersiclets.backends.batch import third_order_recurrence
+    >>> from astropy_sersiclets import third_order_recurrence
     >>> diagonal, coupling, log_norm = third_order_recurrence([0.0, 1.0, 0.0, 0.0], 3)
     >>> diagonal[0].round(10)
     array([2., 4., 6.])

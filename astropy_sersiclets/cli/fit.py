@@ -62,9 +62,9 @@ def run(args: argparse.Namespace) -> int:
     """Fit, report and write."""
     image, psf = load_inputs(args, args.position)
     output = check_writable(args.output or f"{stem(args.image)}_fit.fits", args.overwrite)
-    picture = check_writable(output.with_name(f"{stem(output)}.png"), args.overwrite)
-    if picture == output:
+    if output.suffix.lower() == ".png":
         raise ValueError("--output names the FITS file; the PNG is written beside it")
+    picture = check_writable(output.with_name(f"{stem(output)}.png"), args.overwrite)
     given = [args.image, args.psf, args.error, args.variance, args.weight, args.mask, args.flags]
     for name in [*given, args.segmentation, args.correlation]:
         if isinstance(name, str) and _file_of(name) == output.resolve():

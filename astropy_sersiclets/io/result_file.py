@@ -150,6 +150,8 @@ def _state(result: Any) -> dict[str, Any]:
 
 def write_result(result: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
     """Write a `Decomposition`."""
+    if (suffix := Path(path).suffix) in (".zip", ".Z"):
+        raise ValueError(f"FITS cannot be written as {suffix}; end the name in .fits or .fits.gz")
     model = result._galaxy.model
     state = np.frombuffer(json.dumps(_state(result)).encode("ascii"), np.uint8)
     tables = {

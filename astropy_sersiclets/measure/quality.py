@@ -40,8 +40,8 @@ def _neighbor_correlation(whitened: Array, blank: Array) -> tuple[float, int]:
         squares = np.square(np.concatenate(steps))
         return (float(np.median(squares)) if squares.size else 0.0), squares.size
 
-    (near, _), (far, count) = half_mean_square(1), half_mean_square(4)
-    return (1 - near / far if far > 0.01 else 0.0), count
+    (near, n_near), (far, count) = half_mean_square(1), half_mean_square(4)
+    return (1 - near / far if n_near and far > 0.01 else 0.0), count
 
 
 def quality_flags(shape: Shape, numbers: dict[str, float], model_image: Array) -> Flags:

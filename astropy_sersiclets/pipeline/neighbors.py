@@ -69,6 +69,7 @@ def find_neighbors(detection: Detection, good: Array, sersic: Any, fwhm: float) 
     mirrored = _opposite(smoothed, sersic.x_0.value, sersic.y_0.value)
     host = np.maximum(profile, np.minimum(mirrored, 2 * profile))
     excess, nucleus = smoothed - host, smoothed[labels == detection.target].max()
+    nucleus = nucleus or 1e-3 * noise  # an undetected target on a sky without noise
     others = np.unique(labels[other_segments(detection)])
     peaks = tuple(np.transpose(ndimage.maximum_position(excess, labels, others)))
     height = excess[peaks]
