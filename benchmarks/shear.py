@@ -45,7 +45,6 @@ METHODS = {
     "both": {"model": Sersiclet2D},
     "smooth": {"model": SmoothSersiclet2D},
     "radial": {"m_max": 0},
-    "metacal": {},
     "metacal-n1": {"model": SmoothSersiclet2D(n=1.0, fixed={"n": True})},
 }
 
@@ -60,21 +59,20 @@ class Run(NamedTuple):
 
 # Galaxies at orders 0, 2, 4 and 6. At order 0 there are no modes to anchor or to make smooth.
 SAMPLES = {
-    ("sersic", 200, "paper"): (100, 100, 80, 40),
-    ("sersic", 200, "exact"): (0, 100, 80, 40),
-    ("sersic", 200, "anchored"): (0, 100, 80, 40),
-    ("sersic", 200, "both"): (200, 200, 300, 40),
-    ("sersic", 200, "smooth"): (0, 100, 200, 40),
-    ("sersic", 20, "paper"): (200, 60, 40, 40),
-    ("sersic", 20, "exact"): (0, 60, 40, 40),
-    ("sersic", 20, "anchored"): (0, 60, 40, 40),
-    ("sersic", 20, "both"): (600, 60, 40, 40),
-    ("sersic", 20, "metacal-n1"): (1400,),
-    ("sersic", 20, "metacal"): (200,),
+    ("sersic", 200, "paper"): (100, 100, 160, 40),
+    ("sersic", 200, "exact"): (0, 100, 160, 40),
+    ("sersic", 200, "anchored"): (0, 100, 160, 40),
+    ("sersic", 200, "both"): (200, 200, 600, 40),
+    ("sersic", 200, "smooth"): (0, 40, 200),
+    ("sersic", 200, "radial"): (0, 0, 60),
+    ("sersic", 20, "paper"): (100, 40, 40, 20),
+    ("sersic", 20, "exact"): (0, 40, 40, 20),
+    ("sersic", 20, "anchored"): (0, 40, 40, 20),
+    ("sersic", 20, "both"): (400, 40, 40, 20),
+    ("sersic", 20, "metacal-n1"): (1600,),
     # So bright that only the model's own bias is left.
-    ("bulge-disc", 10000, "radial"): (60, 0, 60, 60),
-    ("round-bulge", 10000, "radial"): (60, 0, 60, 60),
-    ("round-bulge", 10000, "metacal"): (60,),
+    ("bulge-disc", 10000, "radial"): (100, 0, 100),
+    ("round-bulge", 10000, "radial"): (100, 0, 100),
 }
 RUNS = [
     Run(*kind, 2 * step, count)
@@ -109,20 +107,31 @@ def profile(population, index, bulge_share, e):
     return sheared(bulge, e / 2 if population == "round-bulge" else e) + sheared(disc, e)
 
 
-@lru_cache(maxsize=2000)
-def rotated_pair(population, index):
-    """Both images without noise, at an S/N of 1 were the galaxy round; and its ellipticity."""
+def intrinsic(index):
+    """A galaxy's ellipticity, offset from the stamp's centre, and share of light in any bulge."""
     rng = np.random.default_rng([2011, index])
     e = 1.0
     while abs(e) > 0.6:
         e = complex(*rng.normal(0, 0.2, 2))
-    offset, share = complex(*rng.uniform(-0.5, 0.5, 2)), round(rng.uniform(0.15, 0.55), 1)
+    return e, complex(*rng.uniform(-0.5, 0.5, 2)), round(rng.uniform(0.15, 0.55), 1)
+
+
+def lensed_ellipticities(index):
+    """The true ellipticity of each of a galaxy's four stamps."""
+    e, g = intrinsic(index)[0] * np.array([1, -1, 1, -1]), SHEARS[index % len(SHEARS)]
+    return (e + g) / (1 + g.conjugate() * e)
+
+
+@lru_cache(maxsize=2000)
+def rotated_pair(population, index):
+    """Both images without noise, at an S/N of 1 were the galaxy round."""
+    e, offset, share = intrinsic(index)
     g = SHEARS[index % len(SHEARS)]
     images = [
         draw(sheared(profile(population, index, share, e * turn**2), g), offset * turn)
         for turn in (1, 1j)
     ]
-    return np.array(images) / round_signal(population, index % BATCH, share), e
+    return np.array(images) / round_signal(population, index % BATCH, share)
 
 
 @cache
@@ -141,14 +150,13 @@ def measure_batch(run, first):
     """Columns with a row for each stamp of a batch of galaxies."""
     stamps, fields, shape_noise = [], [], []
     for index in range(first, first + BATCH):
-        images, e = rotated_pair(run.population, index)
-        rng, g = np.random.default_rng([2008, index]), SHEARS[index % len(SHEARS)]
+        images, rng = rotated_pair(run.population, index), np.random.default_rng([2008, index])
         stamps.extend(np.tile(images, (2, 1, 1)) * run.signal_to_noise + four_fields(rng))
         fields.extend(four_fields(rng))
-        shape_noise.extend((own + g) / (1 + g.conjugate() * own) - g for own in (e, -e, e, -e))
+        shape_noise.extend(lensed_ellipticities(index) - SHEARS[index % len(SHEARS)])
     options = {"psf": psf(), "n_max": run.order, **METHODS[run.method]}
     start = time.process_time()
-    if run.method.startswith("metacal"):
+    if run.method == "metacal-n1":
         table = metacalibrate(stamps, noise=fields, **options)
     else:
         table = measure_shapes(stamps, **options)
@@ -184,17 +192,32 @@ def bias_of(columns, rows=slice(None)):
     return fit_bias(g.real, g.imag, e.real, e.imag, response=response, groups=galaxy)
 
 
-def report(run, columns):
-    bias = bias_of(columns)
-    scatter = (columns["e"] - SHEARS[columns["galaxy"] % len(SHEARS)]).std() / np.sqrt(2)
-    is_disc = columns["galaxy"] // len(SHEARS) % 2 == 0
+def shape_bias_of(columns):
+    """Measured against true ellipticity, whose wider range shows a dilution in fewer galaxies."""
+    galaxy = columns["galaxy"]
+    true = np.concatenate([lensed_ellipticities(index) for index in galaxy[::4]])
+    e = columns["e"] + true - SHEARS[galaxy % len(SHEARS)]
+    response = columns["response"]
+    return fit_bias(true.real, true.imag, e.real, e.imag, response=response, groups=galaxy)
+
+
+def report(run, columns, at_order_0=None):
+    """One line. Given the same galaxies' fits at order 0, it ends with the change of slope."""
+    bias, g = bias_of(columns), SHEARS[columns["galaxy"] % len(SHEARS)]
+    scatter = (columns["e"] - g).std() / np.sqrt(2)
     cells = [f"{bias.slope - 1:+.4f} ± {bias.slope_err:.4f}"]
     cells += [f"{1e4 * c:+7.1f} ± {1e4 * err:5.1f}" for c, err in zip(*bias[2:4], strict=True)]
-    cells += [f"{scatter:7.3f}", f"{np.mean(columns['flags'] > 0):7.1%}"]
+    cells += [f"{scatter:7.4f}", f"{np.mean(columns['flags'] > 0):7.1%}"]
     cells += [f"{1e3 * columns['seconds'].mean():5.0f}"]
+    parts = {}
+    if run.population != "round-bulge":  # which has no one true ellipticity
+        parts["shapes"] = shape_bias_of(columns)
     if run.population == "sersic":
-        parts = (bias_of(columns, rows) for rows in (is_disc, ~is_disc))
-        cells += [f"{part.slope - 1:+.4f} ± {part.slope_err:.4f}" for part in parts]
+        is_disc = columns["galaxy"] // len(SHEARS) % 2 == 0
+        parts |= {"n = 1": bias_of(columns, is_disc), "n = 4": bias_of(columns, ~is_disc)}
+    elif at_order_0:
+        parts["change"] = bias_of(columns | {"e": columns["e"] - at_order_0["e"] + g})
+    cells += [f"{name}: {b.slope - 1:+.4f} ± {b.slope_err:.4f}" for name, b in parts.items()]
     return "{:11}{:6} {:11}{:5} {:8}  ".format(*run) + "  ".join(cells)
 
 
@@ -235,7 +258,7 @@ def main(argv=None):
         args.cache.mkdir(parents=True, exist_ok=True)
     print(
         "population    S/N method     order galaxies  slope - 1         offset 1 (1e-4)  "
-        "offset 2 (1e-4)  scatter  flagged     ms  slope - 1, n = 1  slope - 1, n = 4"
+        "offset 2 (1e-4)  scatter  flagged     ms  other slopes - 1"
     )
     results = {}
     for run in RUNS:
@@ -245,7 +268,8 @@ def main(argv=None):
                 n_galaxies=BATCH * max(round(run.n_galaxies * args.scale / BATCH), 1)
             )
             results[run] = measure(run, args.cache)
-            print(report(run, results[run]), flush=True)
+            ground = results.get(run._replace(order=0)) if run.order else None
+            print(report(run, results[run], ground), flush=True)
     if args.plot:
         plot(results, args.plot)
 
