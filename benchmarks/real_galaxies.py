@@ -23,7 +23,7 @@ def ellipse(result, radius):
     aperture = EllipticalAperture(
         result.centroid, radius, radius * result.axis_ratio, theta=result.position_angle
     )
-    return aperture.to_mask("center").to_image(result.mask.shape) > 0
+    return aperture.to_mask(method="center").to_image(result.mask.shape) > 0
 
 
 def plain_photometry(result):

@@ -182,3 +182,10 @@ def test_correlation_is_measured_on_the_blank_sky():
     assert fit.correlation.sum() == pytest.approx(kernel.sum() ** 2 / np.sum(kernel**2), rel=0.2)
     assert fit.chi2 / fit.n_pixels == pytest.approx(1, abs=0.1)
     assert fit.flags == 0
+
+
+def test_a_fixed_index_does_not_set_the_wings():
+    truth, held = sersic(2.0, 3.0, 51, 1000), SmoothSersiclet2D(n=1.0, fixed={"n": True})
+    fit = decompose(noisy(truth), error=1.0, psf=PSF, model=held, n_max=5)
+    assert fit.model.n == 1
+    assert fit.flux == pytest.approx(truth.flux, rel=0.015)

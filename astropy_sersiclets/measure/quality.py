@@ -70,6 +70,9 @@ def quality_flags(shape: Shape, numbers: dict[str, float], model_image: Array) -
     is_poor = exceeds_noise(body) or exceeds_noise(noise.used)
     # A profile that fits can be extrapolated to the sky; any other needs blank pixels.
     needs_blank = is_poor or galaxy.wings.bright_level is not None
+    # What the flux would lose if the darkest tenth of the image were all sky.
+    hidden_flux = np.percentile(wings[used], 10) * light.trust.sum()
+    lacks_blank = np.count_nonzero(blank) < 0.2 * noise.n_used or hidden_flux > 0.05 * abs(flux)
     conditions = {
         Flags.UNDERSAMPLED: galaxy.order > highest_resolved_order(galaxy.sersic, fwhm, noise.n_used)
         or (psf is not None and psf.fwhm * psf.oversampling < _NARROWEST_PSF),
@@ -78,7 +81,7 @@ def quality_flags(shape: Shape, numbers: dict[str, float], model_image: Array) -
         Flags.MUCH_MASKED: wings[~used].sum() > 0.2 * abs(wings.sum()),
         Flags.SKY_UNCERTAIN: galaxy.sky_is_fitted
         and (
-            (needs_blank and np.count_nonzero(blank) < 0.2 * noise.n_used)
+            (needs_blank and lacks_blank)
             or sky_flux_err > 0.1 * abs(flux)
             or galaxy.sky != galaxy.wings.sky
         ),

@@ -337,13 +337,13 @@ class Decomposition:
     def log_posterior(self) -> LogPosterior:
         """The log-posterior of the nonlinear parameters, for samplers such as emcee.
 
-        A fitted sky is solved for at each point at order 0, and held above it.
+        A fitted sky is solved for at each point at order 0, and held above it. An estimated
+        noise is rescaled as it is for the errors.
         """
         galaxy, observation = self._galaxy, self._galaxy.observation
         sky = None if galaxy.sky_is_fitted and not self.n_max else galaxy.sky
-        return LogPosterior(
-            observation.data, observation.noise, observation.sampler, galaxy.model, sky
-        )
+        noise = replace(self._stamp, error=self._stamp.error * galaxy.error_scale).noise()
+        return LogPosterior(observation.data, noise, observation.sampler, galaxy.model, sky)
 
     def plot(self, title: str | None = None) -> Any:
         """Draw the data, the model, the residual in sigma, and the residual's histogram.

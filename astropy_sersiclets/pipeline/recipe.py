@@ -75,7 +75,12 @@ def _seeded(template: Any, guess: Guess) -> Any:
 def _ground_fits(observation: Observation, guess: Guess, recipe: Recipe) -> tuple[Fit, Fit]:
     """The Sérsic fit, and the order-0 fit of the recipe's family, which is often the same."""
     template = recipe.template
-    if hasattr(template, "b") and not hasattr(template, "_index"):
+    # A held index or size would bias the wings, which then need a free fit of their own.
+    if (
+        "n" in template.param_names
+        and isinstance(template._basis.family, SersicFamily)
+        and not any(p.fixed or p.tied for p in (template.n, template.beta))
+    ):
         fit = fit_galaxy(observation, _seeded(template, guess), recipe.sky, Stopping())
         return fit, fit
     sersic = fit_galaxy(observation, sersic_from_guess(guess), recipe.sky, Stopping())
