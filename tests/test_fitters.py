@@ -388,6 +388,7 @@ def test_outlier_removal_cannot_see_a_psf_argument():
         robust(start(), X, Y, render_image(TRUTH, SHAPE, psf=PSF), psf=PSF)
 
 
+@pytest.mark.filterwarnings("ignore:make_psf_model was deprecated")  # by photutils 3.1
 def test_psf_photometry():
     model = start(x_0=0.0, y_0=0.0, beta=1.2, n=1.5, e1=0.2, e2=-0.1)
     for name in model.param_names[2:]:

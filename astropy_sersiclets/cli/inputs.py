@@ -18,13 +18,17 @@ _IMAGE_OPTIONS = (
 )
 
 
-def add_input_options(parser: argparse.ArgumentParser, *, one_target: bool = True) -> None:
+def add_input_options(
+    parser: argparse.ArgumentParser, *, one_target: bool = True, needs_image: bool = True
+) -> None:
     """Add the image and the options that describe it.
 
     ``one_target=False`` is for commands that fit every source of a segmentation map.
     """
     parser.add_argument(
-        "image", help="FITS or .npy file; 'file.fits[1]' or 'file.fits[SCI,2]' picks an extension"
+        "image",
+        nargs=None if needs_image else "?",
+        help="FITS or .npy file; 'file.fits[1]' or 'file.fits[SCI,2]' picks an extension",
     )
     parser.add_argument(
         "--zeropoint",

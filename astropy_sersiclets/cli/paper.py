@@ -24,9 +24,7 @@ def add_parser(commands: Any) -> None:
     """Register the command."""
     summary = "redraw the paper's tests; given an image, run its comparisons on that galaxy"
     parser = commands.add_parser("paper", help=summary, description=summary)
-    add_input_options(parser)
-    image = next(action for action in parser._actions if action.dest == "image")
-    image.nargs, image.required = "?", False
+    add_input_options(parser, needs_image=False)
     parser.add_argument(
         "--position",
         nargs=2,

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..fitting.orders import gaussian_distance
-from ..plotting import new_figure, plot_side_by_side
 
 
 def _of_one_image(results: Mapping[str, Any]) -> dict[str, Any]:
@@ -91,6 +90,8 @@ def plot_comparison(results: Mapping[str, Any], *, figure: Any = None) -> Any:
     -------
     `~matplotlib.figure.Figure`
     """
+    from ..plotting import new_figure, plot_side_by_side
+
     return plot_side_by_side(_of_one_image(results), figure or new_figure())
 
 
@@ -111,6 +112,8 @@ def plot_chi2_by_order(results: Mapping[str, Any], *, figure: Any = None) -> Any
     from matplotlib.ticker import LogFormatter
 
     fits = _of_one_image(results)
+    from ..plotting import new_figure
+
     figure = figure or new_figure()
     axes = figure.subplots()
     curves = [

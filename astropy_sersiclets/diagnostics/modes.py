@@ -15,7 +15,6 @@ from ..models.expansion import Expansion2D
 from ..models.render import _plain, first_center
 from ..models.scene import Scene
 from ..models.sersiclets import CartesianShapelet2D
-from ..plotting import new_figure
 
 _STRIP_VALUES = 2**22  # modes are drawn in strips of rows with about this many values
 _HIGHEST_ATLAS_ORDER = 12
@@ -121,6 +120,8 @@ class Gram:
 
     def plot(self, *, figure: Any = None) -> Any:
         """Draw the matrix less the identity, on an empty ``figure`` or a new one, and return it."""
+        from ..plotting import new_figure
+
         figure = figure or new_figure()
         axes, departure = figure.subplots(), self.matrix - np.eye(len(self.names))
         limit = abs(departure).max() or 1.0
@@ -211,6 +212,8 @@ def plot_modes(model: Expansion2D, *, radius: float | None = None, figure: Any =
     plain.beta = plain.beta.value * side / (2 * radius)
     images = mode_images(plain, (side, side), sampling="center")
     images /= np.maximum(abs(images).max(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
+
+    from ..plotting import new_figure
 
     figure = figure or new_figure()
     axes, (rows, columns) = figure.subplots(), plain.mode_indices.T

@@ -17,7 +17,6 @@ from ..models.base import GalaxyModel2D
 from ..models.expansion import check_order
 from ..models.render import _plain, first_center
 from ..models.sersiclets import Sersiclet2D
-from ..plotting import new_figure
 
 
 def _one_beta_min(n_max: Any, n: float, b: float | None) -> float:
@@ -134,6 +133,8 @@ def plot_beta_min(
     """
     orders, indices = np.arange(1, max(check_order(n_max), 1) + 1), np.atleast_1d(n)
     limits = beta_min(orders, indices[:, None])
+    from ..plotting import new_figure
+
     figure = figure or new_figure()
     axes = figure.subplots()
     for index, curve in zip(indices, limits, strict=True):
