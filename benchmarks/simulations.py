@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 MOFFAT = galsim.Moffat(beta=3.5, fwhm=2.85)
-# Smoothing of this kind is what drizzling leaves: it makes large apertures 4.6 times as noisy.
+# Smoothing of this kind is what drizzling leaves: it makes large apertures 4.3 times as variable.
 DRIZZLE = np.outer([0.27, 1.0, 0.27], [0.27, 1.0, 0.27])
 
 
