@@ -41,10 +41,12 @@ BATCH = 2 * len(SHEARS)  # galaxies: each shear with each index
 METHODS = {
     "paper": {"model": Sersiclet2D, "sampling": "center", "anchor": False},
     "exact": {"model": Sersiclet2D, "anchor": False},
-    "anchored": {"model": Sersiclet2D, "sampling": "center"},
-    "both": {"model": Sersiclet2D},
-    "smooth": {"model": SmoothSersiclet2D},
+    # These anchor the six lowest modes only; anchor=True holds every quadrupole as well.
+    "anchored": {"model": Sersiclet2D(6).anchored(), "sampling": "center", "anchor": False},
+    "both": {"model": Sersiclet2D(6).anchored(), "anchor": False},
+    "smooth": {"model": SmoothSersiclet2D(6).anchored(), "anchor": False},
     "radial": {"m_max": 0},
+    "quadrupoles": {"model": Sersiclet2D},
     "metacal-n1": {"model": SmoothSersiclet2D(n=1.0, fixed={"n": True})},
 }
 
@@ -65,6 +67,7 @@ SAMPLES = {
     ("sersic", 200, "both"): (200, 200, 600, 40),
     ("sersic", 200, "smooth"): (0, 40, 200),
     ("sersic", 200, "radial"): (0, 0, 60),
+    ("sersic", 200, "quadrupoles"): (0, 0, 200),
     ("sersic", 20, "paper"): (100, 40, 40, 20),
     ("sersic", 20, "exact"): (0, 40, 40, 20),
     ("sersic", 20, "anchored"): (0, 40, 40, 20),

@@ -77,7 +77,8 @@ class ShapeFitter:
         if check_order(n_max):
             full = at_order(template, n_max)
             for name, (_, m) in zip(full.coefficient_names, full.mode_indices, strict=True):
-                if m_max is not None and abs(m) > m_max:
+                # In a barely resolved galaxy every quadrupole mimics the ellipticity.
+                if (m_max is not None and abs(m) > m_max) or (anchor and abs(m) == 2):
                     getattr(full, name).value, getattr(full, name).fixed = 0.0, True
             self.models.append(full.anchored() if anchor else full)
         self.defaults = [model.parameters.copy() for model in self.models]
@@ -166,8 +167,9 @@ def measure_shapes(
     m_max : int, optional
         Hold the modes of higher ``|m|`` at 0. With 0, the modes are purely radial.
     anchor : bool, optional
-        See `~astropy_sersiclets.Expansion2D.anchored`. False is the paper's way, in which the
-        ellipticity above order 0 is that of the basis rather than the galaxy.
+        Hold at 0 the modes of `~astropy_sersiclets.Expansion2D.anchored`, and every other one
+        with ``|m| = 2``. False is the paper's way, in which the ellipticity above order 0 is
+        that of the basis rather than the galaxy.
     progress : bool, optional
         Show a bar.
 
