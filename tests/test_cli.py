@@ -82,3 +82,15 @@ def test_exit_status_reaches_the_shell():
     )
     assert run.returncode == 1
     assert run.stderr.count(b"\n") == 1
+
+
+@pytest.mark.parametrize("command", ["fit", "catalog"])
+@pytest.mark.parametrize("extension", ["", "[0]"])
+def test_an_input_in_a_folder_with_brackets_is_never_replaced(command, extension, tmp_path, capsys):
+    (tmp_path / "run[2]").mkdir()
+    image = (tmp_path / "galaxy.fits").rename(tmp_path / "run[2]" / "galaxy.fits")
+    before = image.read_bytes()
+    options = ["--n-max", "0", "--output", str(image), "--overwrite"]
+    assert main([command, f"{image}{extension}", *options]) == 1
+    assert "input" in capsys.readouterr().err
+    assert image.read_bytes() == before

@@ -21,7 +21,7 @@ from ..pipeline.survey.products import FieldPainter, chosen_rows
 from ..plotting import file_figure
 from ..sheets import plot_panels
 from .fit import save_figure, stem
-from .inputs import _number_or_file, add_input_options, load_inputs
+from .inputs import _number_or_file, add_input_options, input_files, load_inputs
 from .options import add_fit_options, fit_options
 
 _SHEET_SOURCES = 24
@@ -140,11 +140,10 @@ def _output_paths(args: argparse.Namespace) -> tuple[Path, Path]:
     extras = [check_writable(name, args.overwrite) for name in (args.images, args.sheet) if name]
     if not args.sheet and (args.sheet_labels or args.sheet_flags):
         raise ValueError("--sheet-labels and --sheet-flags need --sheet")
-    given = [args.image, args.psf, args.error, args.variance, args.weight, args.mask, args.flags]
-    given += [args.segmentation, args.sources, args.correlation]
+    given = [args.sources, args.correlation]
     for words in args.add_band:
         given += [*_band_options(words).values(), words[1]]
-    taken = {Path(name.split("[")[0]).expanduser().resolve() for name in given if type(name) is str}
+    taken = input_files(args, *given)
     for path in (output, checkpoint, *extras):
         if path.resolve() in taken:
             raise ValueError(f"{path} is an input, or another output; choose another name")

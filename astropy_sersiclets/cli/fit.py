@@ -8,7 +8,7 @@ from typing import Any
 from ..io._atomic import atomic_path, check_writable
 from ..pipeline.decompose import decompose
 from ..plotting import file_figure, plot_decomposition
-from .inputs import add_input_options, load_inputs
+from .inputs import add_input_options, input_files, load_inputs
 from .options import add_fit_options, fit_options
 
 _SUFFIXES = re.compile(r"(\.(fits?|fts|npy|gz|bz2|fz))*(\[[^]]*\])?$", re.IGNORECASE)
@@ -17,11 +17,6 @@ _SUFFIXES = re.compile(r"(\.(fits?|fts|npy|gz|bz2|fz))*(\[[^]]*\])?$", re.IGNORE
 def stem(path: str | Path) -> str:
     """A file's name without its folder, FITS suffixes and extension specifier."""
     return _SUFFIXES.sub("", Path(path).name, count=1)
-
-
-def _file_of(name: str) -> Path:
-    """The file that a name with an optional extension specifier points to."""
-    return Path(re.sub(r"\[[^][]*\]$", "", name)).expanduser().resolve()
 
 
 def save_figure(figure: Any, path: Path, overwrite: bool) -> None:
@@ -65,10 +60,8 @@ def run(args: argparse.Namespace) -> int:
     if output.suffix.lower() == ".png":
         raise ValueError("--output names the FITS file; the PNG is written beside it")
     picture = check_writable(output.with_name(f"{stem(output)}.png"), args.overwrite)
-    given = [args.image, args.psf, args.error, args.variance, args.weight, args.mask, args.flags]
-    for name in [*given, args.segmentation, args.correlation]:
-        if isinstance(name, str) and _file_of(name) == output.resolve():
-            raise ValueError(f"{output} is one of the inputs; choose another --output")
+    if output.resolve() in input_files(args, args.correlation):
+        raise ValueError(f"{output} is one of the inputs; choose another --output")
     result = decompose(
         image,
         psf=psf,

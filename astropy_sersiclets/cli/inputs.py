@@ -1,6 +1,7 @@
 """The options that name the input files, shared by ``sersiclets fit`` and ``catalog``."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -111,6 +112,16 @@ def load_inputs(args: argparse.Namespace, position: Any = None) -> tuple["CCDDat
     if callable(psf) and (target := pixel_position(position, as_frame(image))):
         psf = psf(*target)
     return image, psf
+
+
+def input_files(args: argparse.Namespace, *more: Any) -> set[Path]:
+    """The files that the input options, and any further names, point to; none may be replaced."""
+    names = [args.image, args.psf, args.error, args.variance, args.weight, args.mask, args.flags]
+    return {
+        Path(re.sub(r"\[[^][]*\]$", "", name)).expanduser().resolve()
+        for name in (*names, args.segmentation, *more)
+        if isinstance(name, str)
+    }
 
 
 def _number_or_file(text: str) -> float | str:
