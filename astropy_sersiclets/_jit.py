@@ -4,11 +4,14 @@ import pickle
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
+from numba.extending import is_jitted
 
 # Serial and free of the GIL: work is spread over galaxies, not pixels. Fused multiply-adds are
 # allowed, but not the rest of fastmath, which would hide NaNs.
@@ -34,12 +37,33 @@ class _CheckedFiles(IndexDataCacheFile):
         return data if (stamp, stored_key) == (self._source_stamp, key) else None
 
 
+def _source_files(function: Callable[..., Any]) -> set[str]:
+    """Its own, and those of the compiled functions that its module holds, and so on."""
+    files, waiting = set[str](), [function]
+    while waiting:
+        if (path := (own := waiting.pop()).__code__.co_filename) not in files:
+            files.add(path)
+            waiting += [each.py_func for each in own.__globals__.values() if is_jitted(each)]
+    return files
+
+
+@lru_cache(maxsize=64)
+def _checksum(path: str, modified: int) -> int:
+    return zlib.crc32(Path(path).read_bytes())
+
+
+def _stamp(function: Callable[..., Any]) -> list[int]:
+    """What a kernel is compiled from. numba's own stamp leaves out what it calls in other files."""
+    paths = sorted({*_source_files(function), str(Path(__file__).with_name("_lanes.py"))})
+    return [_checksum(path, Path(path).stat().st_mtime_ns) for path in paths]
+
+
 class _OptionalCache(FunctionCache):
     """A cache whose every fault, of whatever kind, costs a compilation and no more."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
+        stamp = self._impl.locator.get_source_stamp(), _stamp(function)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -2,8 +2,8 @@
 
 numba vectorises only simple innermost loops. With this type a whole recurrence, or a butterfly of
 a Fourier transform, stays in registers. LLVM fits it to whatever registers the processor has.
-`Lanes` add, subtract and multiply with each other and with floats. They have the precision of the
-array that they were loaded from. Importing this module imports numba.
+`Lanes` do arithmetic with each other and with floats. They have the precision of the array that
+they were loaded from. Importing this module imports numba.
 """
 
 import operator
@@ -67,9 +67,9 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
         lower_builtin(operation, *pair)(lower)
 
 
-for _name in ("add", "sub", "mul"):
-    _define(getattr(operator, _name), f"f{_name}")
-    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _code)
+    _define(getattr(operator, f"i{_name}"), _code)
 
 
 def _instruction(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -144,3 +144,69 @@ def times_i(typing: Any, lanes: Any) -> Any:
         return _shuffled(builder, arguments[0], builder.fneg(arguments[0]), order)
 
     return lanes(lanes), lower
+
+
+@_instruction
+def clipped(typing: Any, lanes: Any, low: Any, high: Any) -> Any:
+    """Each lane kept between two floats."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = arguments[0]
+        for test, limit, given in zip("><", arguments[1:], signature.args[1:], strict=True):
+            limit = _as_lanes(context, builder, limit, given, lanes)
+            value = builder.select(builder.fcmp_ordered(test, value, limit), value, limit)
+        return value
+
+    return lanes(lanes, low, high), lower
+
+
+_SINGLE = _LANES[types.float32]
+_BITS = ir.VectorType(ir.IntType(32), WIDTH)
+
+
+def _bits(value: int) -> Any:
+    return ir.Constant(_BITS, [value] * WIDTH)
+
+
+@_instruction
+def power_of_two(typing: Any, exponents: Any) -> Any:
+    """For whole exponents from -126 to 127, in single precision."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = builder.add(builder.fptosi(arguments[0], _BITS), _bits(127))
+        return builder.bitcast(builder.shl(biased, _bits(23)), arguments[0].type)
+
+    return _SINGLE(_SINGLE), lower
+
+
+@_instruction
+def binary_exponent(typing: Any, lanes: Any) -> Any:
+    """The whole part of the logarithm to base 2 of positive normal numbers, in single precision."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(arguments[0], _BITS), _bits(23))
+        return builder.sitofp(builder.sub(biased, _bits(127)), arguments[0].type)
+
+    return _SINGLE(_SINGLE), lower
+
+
+@_instruction
+def store_transposed(typing: Any, array: Any, first: Any, rows: Any) -> Any:
+    """`store` the first lane of each of `WIDTH` values, then the second of each, and so on."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = [builder.extract_value(arguments[2], row) for row in range(WIDTH)]
+        for gap in (1, 2, 4):  # swap the corners of ever larger squares
+            low = [WIDTH + i - gap if i & gap else i for i in range(WIDTH)]
+            high = [WIDTH + i if i & gap else i + gap for i in range(WIDTH)]
+            values = [
+                _shuffled(builder, values[i & ~gap], values[i | gap], high if i & gap else low)
+                for i in range(WIDTH)
+            ]
+        start = _pointer(context, builder, signature, arguments)
+        for row, value in enumerate(values):
+            builder.store(value, builder.gep(start, [ir.IntType(32)(row)]), align=4)
+        return context.get_dummy_value()
+
+    square = types.UniTuple(_LANES[array.dtype], WIDTH)
+    return (types.none(array, types.intp, square), lower) if _is_plain(array) else None

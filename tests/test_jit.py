@@ -8,7 +8,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from astropy_sersiclets._jit import kernel
+from astropy_sersiclets._jit import kernel, subroutine
 
 
 @pytest.fixture
@@ -62,3 +62,19 @@ def test_no_folder_for_a_cache(load, tmp_path, monkeypatch):
         Path(tmp_path, name).touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     assert [is_cached(load(2)), is_cached(load())] == [False, False]
+
+
+def test_a_change_to_a_called_file_compiles_its_callers_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "outer.py").write_text("def add(x):\n    return x + constant()\n")
+
+    def load(constant):
+        (tmp_path / "inner.py").write_text(f"def constant():\n    return {constant}\n")
+        inner = subroutine(runpy.run_path(str(tmp_path / "inner.py"))["constant"])
+        function = runpy.run_path(str(tmp_path / "outer.py"))["add"]
+        function.__module__ = __name__
+        function.__globals__.update(__name__=__name__, constant=inner)
+        return kernel(function)
+
+    assert load(100)(1) == 101
+    assert [is_cached(load(2)), is_cached(load(2))] == [False, True]

@@ -1,4 +1,4 @@
-"""Compiled loops of the CPU backend. Helpers stay in this file, or numba's cache goes stale.
+"""Compiled loops of the CPU backend.
 
 Points are taken in blocks that fit the first-level cache, with the loop over points innermost,
 so that it is vectorised.

@@ -1,4 +1,4 @@
-"""Compiled smooth sérsiclets. Helpers stay in this file, or numba's cache goes stale.
+"""Compiled smooth sérsiclets.
 
 With ``z = u + i v`` the place in the round frame, the modes of each m are the real and imaginary
 parts of ``envelope * z**m * P(m, k; variable)``. There must be at least `WIDTH` points: the last
@@ -52,13 +52,15 @@ def _log(x: float) -> float:
 
 
 @helper
-def _log_norm(m: int, n: float, log_b: float) -> float:
+def log_norm(m: int, n: float, log_b: float) -> float:
+    """Of the first polynomial of an m."""
     order = 2 * n * (m + 1)
     return -0.5 * (math.lgamma(order) - order * log_b + math.log(n))
 
 
 @helper
-def _matrix(beta: float, e1: float, e2: float) -> tuple[float, float, float]:
+def round_frame(beta: float, e1: float, e2: float) -> tuple[float, float, float]:
+    """xx, xy and yy of the matrix that makes an ellipse of this size the unit circle."""
     scale = 1 / (math.sqrt(1 - e1 * e1 - e2 * e2) * beta)
     return (1 - e1) * scale, -e2 * scale, (1 + e1) * scale
 
@@ -77,10 +79,10 @@ def fill_frame(
     frame: Array,
 ) -> None:
     """Write all that the modes need of each point. Where there is no light, the variable is 0."""
-    xx, xy, yy = _matrix(beta, e1, e2)
+    xx, xy, yy = round_frame(beta, e1, e2)
     u, v, log_rho, variable = frame[U], frame[V], frame[LOG_RHO], frame[VARIABLE]
     pull, ground = frame[PULL], frame[GROUND]
-    log_peak = _log_norm(np.intp(0), n, log_b) - math.log(beta * math.sqrt(2 * math.pi))
+    log_peak = log_norm(np.intp(0), n, log_b) - math.log(beta * math.sqrt(2 * math.pi))
     steepness = 1 / n
     for i in range(x.size):
         dx, dy = x[i] - x_0, y[i] - y_0
@@ -113,7 +115,7 @@ def _recurrence(n_max: int, n: float, log_b: float) -> Array:
             table[m, k, 0], table[m, k, 1] = (2 * k + order) / coupling, 1 / coupling
             table[m, k, 2], before = before / coupling, coupling
         if m:
-            gain = math.exp(_log_norm(m, n, log_b) - _log_norm(m - 1, n, log_b))
+            gain = math.exp(log_norm(m, n, log_b) - log_norm(m - 1, n, log_b))
             table[m, 0, 3] = gain * math.sqrt(2.0) if m == 1 else gain
     return table
 
@@ -188,7 +190,7 @@ def fill_derivatives(
     """Write a sum of modes, and its derivatives by the geometry and by n, less the drift."""
     n_max, size = int(math.sqrt(coefficients.size)) - 1, frame.shape[1]
     table = _recurrence(n_max, n, log_b)
-    (xx, xy, yy), stretch = _matrix(beta, e1, e2), 1 / (1 - e1 * e1 - e2 * e2)
+    (xx, xy, yy), stretch = round_frame(beta, e1, e2), 1 / (1 - e1 * e1 - e2 * e2)
     zero = filled(0.0)
     for start in range(0, size, WIDTH):
         i = min(start, size - WIDTH)
@@ -233,7 +235,7 @@ def fill_derivatives(
 
 
 @helper
-def _digamma(x: float) -> float:
+def digamma(x: float) -> float:
     below = 0.0
     while x < 12:
         below, x = below + 1 / x, x + 1
@@ -249,7 +251,7 @@ def drift_of(coefficients: Array, beta: float, n: float, log_b: float, log_b_slo
     for m in range(n_max + 1):
         order = 2 * n * (m + 1)
         for k in range(n_max + 1 - m):
-            own = (m + 1) * (log_b + n * log_b_slope - _digamma(k + order)) - 0.5 / n
+            own = (m + 1) * (log_b + n * log_b_slope - digamma(k + order)) - 0.5 / n
             for slot in range(max(2 * m - 1, 0), 2 * m + 1):
                 value = coefficients[(k + m) * (k + m) + slot]
                 out[2, (k + m) * (k + m) + slot] = -value / beta

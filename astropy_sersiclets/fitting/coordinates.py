@@ -20,8 +20,8 @@ from ..scene.parameters import Parameters
 from ..scene.scene import Scene, Slot
 from ..scene.terms import GalaxyTerm, Range
 
-_LARGEST_LOG_STRETCH = 4.0  # ln(1/q) along either component
-_SIZE_RANGE = (1e-3, 100.0)  # times a pixel, and times the image
+LARGEST_LOG_STRETCH = 4.0  # ln(1/q) along either component
+SIZE_RANGE = (1e-3, 100.0)  # times a pixel, and times the image
 _PLAIN_ELLIPTICITY_STEP, _ANGLE_STEP = 0.3, 0.5
 _ROUNDEST_START = 0.98  # a circle has no angle to search from
 
@@ -35,6 +35,15 @@ def _extent(sampler: Sampler) -> tuple[Sequence[float], Sequence[float], float]:
         return (low - pixel / 2).tolist(), (high + pixel / 2).tolist(), pixel
     (x, y), (ny, nx) = sampler.origin, sampler.shape
     return (x - 0.5, y - 0.5), (x - 0.5 + nx, y - 0.5 + ny), 1.0
+
+
+def center_step(radius: float, pixel: float, span: float) -> float:
+    """A large but sensible move of a galaxy on an image of this span."""
+    return min(max(radius, 2 * pixel), 0.2 * span)
+
+
+def is_on_bound(at: float, lower: float, upper: float, scale: float) -> bool:
+    return min(at - lower, upper - at) <= (0.0 if math.isnan(scale) else 1e-6 * scale)
 
 
 def _log(value: float) -> float:
@@ -64,11 +73,11 @@ class _GalaxyChart:
         for index, start, stop in zip((x, y), low, high, strict=True):
             if box.lower[index] == -np.inf and box.upper[index] == np.inf:
                 box.lower[index], box.upper[index] = start, stop
-            box.scale[index] = min(max(size, 2 * pixel), 0.2 * span)
+            box.scale[index] = center_step(size, pixel, span)
         if self.radial.size_is_free:
             unit = 1.0 if self.radial.by_radius else size / self.radial.searched_size(box.start)
-            box.lower[self.beta] = math.log(_SIZE_RANGE[0] * pixel / unit)
-            box.upper[self.beta] = math.log(_SIZE_RANGE[1] * span / unit)
+            box.lower[self.beta] = math.log(SIZE_RANGE[0] * pixel / unit)
+            box.upper[self.beta] = math.log(SIZE_RANGE[1] * span / unit)
 
         pair = self.e1, self.e2
         is_open = all(box.is_open(index, *ELLIPTICITY_BOUNDS) for index in pair)
@@ -81,7 +90,7 @@ class _GalaxyChart:
         for index in pair:
             box.scale[index] = LOG_STEP if is_open else _PLAIN_ELLIPTICITY_STEP
             if self.conformal:
-                box.lower[index], box.upper[index] = -_LARGEST_LOG_STRETCH, _LARGEST_LOG_STRETCH
+                box.lower[index], box.upper[index] = -LARGEST_LOG_STRETCH, LARGEST_LOG_STRETCH
         self._limit(box)
 
     def _limit(self, box: SearchBox) -> None:
@@ -94,7 +103,7 @@ class _GalaxyChart:
             narrow(self.beta, (_log(low), _log(high)))
         if self.by_axes:
             low, high = self.limits.get("axis_ratio", (0.0, 1.0))
-            box.lower[self.e1], box.upper[self.e1] = -_LARGEST_LOG_STRETCH, 0.0
+            box.lower[self.e1], box.upper[self.e1] = -LARGEST_LOG_STRETCH, 0.0
             narrow(self.e1, (_log(low), _log(high)))
             angles = self.limits.get("position_angle", (-math.inf, math.inf))
             box.lower[self.e2], box.upper[self.e2] = (0.0, 0.0) if low == 1 else angles

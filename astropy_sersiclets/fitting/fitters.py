@@ -171,7 +171,7 @@ class SeparableFitter(Fitter):
     """
 
     supported_constraints: ClassVar[list[str]] = ["fixed", "tied", "bounds"]
-    _search: ClassVar["staticmethod[[Problem, State, Stopping], Outcome]"]
+    _search: ClassVar["staticmethod[[Problem, State, Stopping], Outcome[State]]"]
 
     def __init__(self, calc_uncertainties: bool = False, *, backend: str = "cpu") -> None:
         self._calc_uncertainties, self._backend = calc_uncertainties, backend
@@ -299,7 +299,9 @@ class SeparableFitter(Fitter):
         self._report(fitted, problem, outcome, is_weighted)
         return fitted
 
-    def _report(self, model: Model, problem: Problem, outcome: Outcome, is_weighted: bool) -> None:
+    def _report(
+        self, model: Model, problem: Problem, outcome: Outcome[State], is_weighted: bool
+    ) -> None:
         state, converged, n_iterations = outcome
         message = "converged" if converged else f"stopped after {n_iterations} steps"
         self.fit_info = info = _result(

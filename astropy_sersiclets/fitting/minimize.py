@@ -18,6 +18,8 @@ from .mode_prior import ModePrior, Spread, likeliest_spread
 from .model_fit import Minimum, ModelFit, make_problem
 from .objective import Objective
 from .problem import Problem, State
+from .profile_fit import solved
+from .profile_problem import ProfileProblem
 from .search import Search, Stopping, gauss_newton
 from .uncertainty import Linearization
 
@@ -116,6 +118,10 @@ def _fit_once(
     objective: Objective,
     solver: Solver,
 ) -> ModelFit:
+    if solver.search is gauss_newton and solver.backend is CPU:
+        profiles = ProfileProblem.if_suited(exposures, components, objective)
+        if profiles and (fit := solved(profiles, objective, solver.stopping)):
+            return fit
     layout, problem = make_problem(exposures, components, objective, solver.backend)
     state, objective, converged = _search(layout, problem, objective, solver)
     chi2s = tuple(
@@ -171,7 +177,8 @@ def fit_model(
         for index in range(len(exposures)):
             if objective.reweights(exposures):
                 updated[index] = objective.reweighted(updated[index], fit.expected(index))
-            updated[index] = _with_adjusted_psf(updated[index], index, fit.minimum())
+            if objective.adjusts_psf:
+                updated[index] = _with_adjusted_psf(updated[index], index, fit.minimum())
         if all(new is old for new, old in zip(updated, exposures, strict=True)):
             return fit
         exposures, components, objective = updated, fit.components, fit.objective

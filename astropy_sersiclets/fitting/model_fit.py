@@ -20,7 +20,7 @@ from .mode_prior import ModePrior
 from .objective import STUDENT_ERROR_FACTOR, Objective
 from .problem import Problem, State, View
 from .small_problem import least_squares
-from .uncertainty import Linearization
+from .uncertainty import Axes, Linearization
 
 _PSF_STEP = 0.01  # of its width, for derivatives
 _LARGEST_KEPT_DESIGN = 2**20  # elements
@@ -239,20 +239,38 @@ class ModelFit:
         scale = math.sqrt(variance)
         return scale * (STUDENT_ERROR_FACTOR if self.objective.likelihood == "student-t" else 1.0)
 
+    def _n_mode_rows(self) -> int:
+        """Of the priors' rows, the first are on the modes."""
+        if self.objective.modes is None:
+            return 0
+        priors = self.kept[0].problem.priors if self.kept else self.objective.priors(self.layout)
+        return sum(prior.groups.size for prior in priors if isinstance(prior, ModePrior))
+
+    def _linearized(self) -> Axes:
+        _, problem, state = self.minimum()
+        return Linearization(problem, state, frees_amplitudes=True)
+
+    def linearized(self) -> Axes:
+        """How the parameters follow the data, about the fitted values."""
+        if not self._axes:
+            self._axes.append(self._linearized())
+        return self._axes[0]
+
+    @cached_property
+    def _axes(self) -> list[Axes]:
+        return []
+
     @cached_property
     def responses(self) -> Array:
         """``[parameter, fluctuation]``: to the noise, priors, held light, PSFs and held skies."""
-        _, problem, state = self.minimum()
-        linear = Linearization(problem, state, frees_amplitudes=True)
+        linear = self.linearized()
 
         def to_light(index: int, images: Array) -> Array:
             changes = self.exposures[index].noise.whiten(-images.reshape(len(images), -1))
             return linear.transfer @ linear.axes(index, changes)
 
         columns = [self.error_scale * linear.responses()[0]]
-        if n_rows := sum(
-            prior.groups.size for prior in problem.priors if isinstance(prior, ModePrior)
-        ):
+        if n_rows := self._n_mode_rows():
             columns.append(linear.transfer @ linear.prior_axes()[:, :n_rows] * _SPREAD_DOUBT**0.5)
         for index, exposure in enumerate(self.exposures):
             of_psf = (
@@ -265,6 +283,7 @@ class ModelFit:
             if errors := exposure.sky.errors:
                 templates = sky_templates(exposure.shape, tuple(errors))
                 columns.append(to_light(index, templates) * list(errors.values()))
+        self._axes.clear()
         if self.is_large:
             self.release()
         responses = np.hstack(columns)
@@ -312,8 +331,11 @@ class ModelFit:
     def release(self) -> None:
         """Let go of the designs, which can be large."""
         self.kept.clear()
+        self._axes.clear()
 
     def __getstate__(self) -> dict[str, object]:
         # A device's context cannot be pickled.
-        state = {name: value for name, value in vars(self).items() if name != "layout"}
+        state = {
+            name: value for name, value in vars(self).items() if name not in ("layout", "_axes")
+        }
         return state | {"backend": CPU, "kept": []}

@@ -51,19 +51,22 @@ def _laplacian(image: Array) -> Array:
 
 def broadening(point: ModelFit) -> tuple[float, float]:
     """How much the source's variance exceeds the first PSF's, as a share of that; and the error."""
-    _, problem, state = point.minimum()
-    change, widths = np.zeros((1, state.residual.size)), []
-    for exposure, image, pixels in zip(point.exposures, point.images, problem.pixels, strict=True):
+    linear, widths = point.linearized(), []
+    square, along, shared = 0.0, 0.0, np.zeros(linear.n_linear)
+    for index, (exposure, image) in enumerate(zip(point.exposures, point.images, strict=True)):
         assert exposure.psf is not None
         scale = 1.0 if exposure.affine is None else exposure.affine.scale
         widths.append(core_sigma(exposure.psf) / scale)
-        blurred = 0.5 * (widths[0] * scale) ** 2 * _laplacian(image)
-        change[:, pixels] = exposure.noise.whiten(blurred.reshape(1, -1))
-    shared = problem.inner_products(state, change)[state.solved]
-    square = float(change[0] @ change[0] - shared[:, 0] @ state.system.solve(shared)[:, 0])
+        miss = np.where(exposure.mask, 0.0, exposure.data - point.expected(index))
+        pair = np.array([0.5 * (widths[0] * scale) ** 2 * _laplacian(image), miss])
+        pair = exposure.noise.whiten(pair.reshape(2, -1))
+        own, theirs = (pair @ pair[0]).tolist()
+        square, along = square + own, along + theirs
+        shared += linear.axes(index, pair[:1])[: linear.n_linear, 0]
+    square -= float(shared @ shared)
     if not square > 0:
         return 0.0, math.inf
-    return float(change[0] @ state.residual) / square, point.error_scale / math.sqrt(square)
+    return along / square, point.error_scale / math.sqrt(square)
 
 
 def _evidence(point: ModelFit, sersic: ModelFit, psf_error: float) -> float:

@@ -19,7 +19,7 @@ from ..exceptions import DivergentMomentsError
 from ..imaging.noise import Noise
 from ..scene.parameters import Parameters
 from ..scene.scene import PlacedScene, Scene
-from .coordinates import Coordinates
+from .coordinates import Coordinates, is_on_bound
 from .linear import LinearSystem
 
 _PRIOR_STEP = 1e-5  # of a coordinate's scale, for derivatives of priors
@@ -152,6 +152,11 @@ class Problem:
             )
         self.dof = max(n_used - self.n_free, 1)
         self.n_evaluations = 0
+
+    @property
+    def box(self) -> Array:
+        """The lower and the upper limits of the coordinates."""
+        return np.array([self.coordinates.lower, self.coordinates.upper])
 
     def first_state(self) -> State:
         """The state at the starting values."""
@@ -355,11 +360,7 @@ class Problem:
         box = self.coordinates
         ranges = zip(box.lower.tolist(), box.upper.tolist(), box.scale.tolist(), strict=True)
         places = zip(box.indices.tolist(), state.point.tolist(), ranges, strict=True)
-        indices = [
-            index
-            for index, at, (low, high, scale) in places
-            if min(at - low, high - at) <= (0.0 if math.isnan(scale) else 1e-6 * scale)
-        ]
+        indices = [index for index, at, own in places if is_on_bound(at, *own)]
         if state.solved is not self.solvable:
             indices += self.row_parameters[self.solvable & ~state.solved].tolist()
         return [box.name(index) for index in indices]

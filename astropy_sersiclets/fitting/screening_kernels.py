@@ -1,4 +1,4 @@
-"""Compiled sums over a residual. Helpers stay in this file, or numba's cache goes stale."""
+"""Compiled sums over a residual."""
 
 import numpy as np
 

@@ -2,15 +2,42 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from .._lazy import compiled
 from .._types import Array
-from .problem import Problem, State
+from .problem import Problem, Slope, State
 
 kernels = compiled("fitting.search_kernels")
+
+
+class _Place(Protocol):
+    @property
+    def point(self) -> Array: ...
+
+    @property
+    def objective(self) -> float: ...
+
+    def release(self) -> None: ...
+
+
+_State = TypeVar("_State", bound=_Place)
+
+
+class Landscape(Protocol[_State]):
+    """What Gauss-Newton's search needs of a `Problem`."""
+
+    dof: int
+    data_square: float
+
+    @property
+    def box(self) -> Array: ...
+
+    def evaluate(self, point: Array) -> _State | None: ...
+
+    def slope(self, state: _State) -> Slope: ...
 
 
 class Stopping(NamedTuple):
@@ -25,29 +52,29 @@ class Stopping(NamedTuple):
     maxiter: int | None = None
     misfit_share: float = 0.0
 
-    def threshold(self, problem: Problem, objective: float) -> float:
+    def threshold(self, problem: Landscape[Any], objective: float) -> float:
         misfit = self.misfit_share * max(objective - problem.dof, 0.0)
         return self.tolerance * objective / problem.dof + misfit + 1e-22 * problem.data_square
 
 
-class Outcome(NamedTuple):
+class Outcome(NamedTuple, Generic[_State]):
     """Where a search ended."""
 
-    state: State
+    state: _State
     converged: bool
     n_iterations: int
 
 
-Search = Callable[[Problem, State, Stopping], Outcome]
+Search = Callable[[Problem, State, Stopping], Outcome[State]]
 
 
-def gauss_newton(problem: Problem, start: State, stopping: Stopping) -> Outcome:
+def gauss_newton(problem: Landscape[_State], start: _State, stopping: Stopping) -> Outcome[_State]:
     """A trust-region search on the problem's own curvature.
 
     At high orders the amplitudes absorb most of any move, and the residual's curvature matters
     as much as Gauss-Newton's. A secant estimate of it is used whenever it predicts better.
     """
-    state, box = start, np.array([problem.coordinates.lower, problem.coordinates.upper])
+    state, box = start, problem.box
     if not state.point.size:
         return Outcome(state, True, 0)
     radius, extra, use_extra = 1.0, np.zeros((state.point.size,) * 2), False
@@ -89,7 +116,7 @@ def gauss_newton(problem: Problem, start: State, stopping: Stopping) -> Outcome:
     return Outcome(state, False, maxiter)
 
 
-def nelder_mead(problem: Problem, start: State, stopping: Stopping) -> Outcome:
+def nelder_mead(problem: Problem, start: State, stopping: Stopping) -> Outcome[State]:
     """The paper's search, restarted until that gains nothing, since a simplex can collapse."""
     from scipy.optimize import minimize
 

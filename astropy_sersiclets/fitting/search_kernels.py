@@ -1,4 +1,4 @@
-"""The arithmetic of a trust-region step. Helpers stay in this file, or numba's cache goes stale."""
+"""The arithmetic of a trust-region step."""
 
 import math
 

@@ -6,6 +6,8 @@ error is the length of the response. Priors fluctuate too, so errors hold what t
 """
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,19 +15,61 @@ from scipy.linalg import lapack
 
 from .._types import Array
 from ..backends.images import Images
+from ..imaging.noise import Noise
 from .linear import LinearSystem
 from .problem import Problem, State
 
 _ROWS_AT_ONCE = 32  # of the size of an image, while the noise's correlation is applied
 
 
-class Linearization:
+class Axes(ABC):
     """A change ``d`` of the whitened data moves the parameters by ``transfer @ axes(d)``.
 
     The axes are orthonormal, unless rank was lost. The first ``n_linear`` of them are those that
-    move the amplitudes alone. Nonlinear parameters on a bound are treated as free, and with
-    ``frees_amplitudes`` so are amplitudes.
+    move the amplitudes alone. Nonlinear parameters on a bound are treated as free.
     """
+
+    transfer: Array
+    n_linear: int
+    noises: Sequence[Noise]  # of each view
+
+    @abstractmethod
+    def axes(self, view: int, changes: Array) -> Array:
+        """``[axis, change]`` for whitened changes ``[change, pixel]`` of one view's data."""
+
+    @abstractmethod
+    def prior_axes(self) -> Array:
+        """``[axis, prior's row]``."""
+
+    @abstractmethod
+    def images_along(self, view: int, steps: Array) -> Array:
+        """``[step, pixel]``: the whitened change of one view for steps ``[step, axis]``."""
+
+    def noise_factor(self) -> Array:
+        """``F`` with ``F @ F.T`` the covariance of the axes."""
+        size = self.transfer.shape[1]
+        covariance = (of_priors := self.prior_axes()) @ of_priors.T
+        for index, noise in enumerate(self.noises):
+            for first in range(0, size, _ROWS_AT_ONCE):
+                images = self.images_along(index, np.eye(size)[first : first + _ROWS_AT_ONCE])
+                moved = self.axes(index, noise.recorrelate(images))
+                covariance[:, first : first + _ROWS_AT_ONCE] += moved
+        eigenvalues, vectors = np.linalg.eigh(covariance)
+        return vectors * np.sqrt(np.maximum(eigenvalues, 0.0))
+
+    def responses(self) -> tuple[Array, Array]:
+        """``[parameter, fluctuation]``: in full, and with the searched parameters held."""
+        n_linear = self.n_linear
+        if all(noise.is_whitened_exactly for noise in self.noises):
+            held = self.transfer.copy()
+            held[:, n_linear:] = 0.0
+            return self.transfer, held
+        factor = self.noise_factor()
+        return self.transfer @ factor, self.transfer[:, :n_linear] @ factor[:n_linear]
+
+
+class Linearization(Axes):
+    """Those of any `Problem`. With ``frees_amplitudes``, amplitudes on a bound count as free."""
 
     def __init__(self, problem: Problem, state: State, frees_amplitudes: bool = False) -> None:
         if frees_amplitudes and state.system.size < np.count_nonzero(problem.solvable):
@@ -34,6 +78,7 @@ class Linearization:
             system = LinearSystem.from_gram(gram[rows][:, rows])
             state = replace(state, solved=rows, system=system, projection=None)
         self.problem, self.state = problem, state
+        self.noises = [view.noise for view in problem.views]
         inverse = state.system.inverse_factor()
         self.n_linear = n_linear = len(inverse)
         self.transfer = np.zeros((state.values.size, n_linear + state.point.size))
@@ -56,7 +101,6 @@ class Linearization:
         return self.problem.project(self.state).descent @ self.steps if self.images else np.zeros(0)
 
     def axes(self, view: int, changes: Array) -> Array:
-        """``[axis, change]`` for whitened changes ``[change, pixel]`` of one view's data."""
         rows, _, design = self.problem.blocks(self.state)[view]
         axes = self.spread[:, rows] @ design.dot(changes.T)
         if not self.images:
@@ -64,32 +108,12 @@ class Linearization:
         return np.concatenate([axes, self.steps.T @ self.images[view].dot(changes.T)])
 
     def prior_axes(self) -> Array:
-        """``[axis, prior's row]``."""
         axes = self.spread @ self.state.prior_design
         return np.concatenate([axes, self.images[-1].sums(self.steps.T)]) if self.images else axes
 
-    def noise_factor(self) -> Array:
-        """``F`` with ``F @ F.T`` the covariance of the axes."""
-        size = self.transfer.shape[1]
-        covariance = (of_priors := self.prior_axes()) @ of_priors.T
-        for index, view in enumerate(self.problem.views):
-            rows, _, design = self.problem.blocks(self.state)[index]
-            for first in range(0, size, _ROWS_AT_ONCE):
-                wanted = np.eye(size)[first : first + _ROWS_AT_ONCE]
-                images = design.sums(wanted[:, : self.n_linear] @ self.spread[:, rows])
-                if (searched := wanted[:, self.n_linear :]).any():
-                    images += self.images[index].sums(searched @ self.steps.T)
-                moved = self.axes(index, view.noise.recorrelate(images))
-                covariance[:, first : first + _ROWS_AT_ONCE] += moved
-        eigenvalues, vectors = np.linalg.eigh(covariance)
-        return vectors * np.sqrt(np.maximum(eigenvalues, 0.0))
-
-    def responses(self) -> tuple[Array, Array]:
-        """``[parameter, fluctuation]``: in full, and with the searched parameters held."""
-        n_linear = self.n_linear
-        if all(view.noise.is_whitened_exactly for view in self.problem.views):
-            held = self.transfer.copy()
-            held[:, n_linear:] = 0.0
-            return self.transfer, held
-        factor = self.noise_factor()
-        return self.transfer @ factor, self.transfer[:, :n_linear] @ factor[:n_linear]
+    def images_along(self, view: int, steps: Array) -> Array:
+        rows, _, design = self.problem.blocks(self.state)[view]
+        images = design.sums(steps[:, : self.n_linear] @ self.spread[:, rows])
+        if (searched := steps[:, self.n_linear :]).any():
+            images += self.images[view].sums(searched @ self.steps.T)
+        return images

@@ -6,7 +6,7 @@ which order the frequencies lie, so they are left as the butterflies scramble th
 several times as fast as a library's transforms of single images.
 
 The work is done in the precision of the tables, and ``taps[0]`` is its zero. Places and strides
-are counted in floats. Helpers stay in this file, or numba's cache goes stale.
+are counted in floats.
 """
 
 import math
@@ -218,9 +218,9 @@ def _decimate(
 
 @subroutine
 def _add_nodes(
-    nodes: Array, values: Array, shape: tuple[int, int], taps: Array, cells: Array
+    nodes: Array, node_cells: Array, shape: tuple[int, int], taps: Array, cells: Array
 ) -> None:
-    """As `PaddedGrid.add_nodes`, for the last columns of ``values``."""
+    """As `PaddedGrid.add_nodes`, given a cell for each node."""
     left = right = nodes[0, 0]
     bottom = top = nodes[1, 0]
     for node in range(nodes.shape[1]):
@@ -232,16 +232,15 @@ def _add_nodes(
     columns = max((along_x[0] - reach + 1) // 2, 0), min((along_x[1] + reach + 1) // 2, shape[1])
     rows = max((along_y[0] - reach + 1) // 2, 0), min((along_y[1] + reach + 1) // 2, shape[0])
     n_lines, n_columns = along_y[1] - along_y[0], max(columns[1] - columns[0], 0)
-    pitch, offset = (along_x[1] - along_x[0]) * WIDTH, values.shape[1] - nodes.shape[1]
+    pitch = (along_x[1] - along_x[0]) * WIDTH
 
-    size = n_lines * (pitch + n_columns * WIDTH)
-    work = np.empty(size + WIDTH, taps.dtype)  # half samples, lines made of them, and one cell
+    # Half samples, and lines made of them.
+    work = np.empty(n_lines * (pitch + n_columns * WIDTH), taps.dtype)
     for at in range(0, work.size, WIDTH):
         store(work, at, filled(taps[0]))
     for node in range(nodes.shape[1]):
-        for image in range(len(values)):
-            work[size + image] = values[image, offset + node] * nodes[2, node]
-        x, y, value = 2 * nodes[0, node], 2 * nodes[1, node], load(work, size)
+        x, y = 2 * nodes[0, node], 2 * nodes[1, node]
+        value = load(node_cells, node * WIDTH) * nodes[2, node]
         i, j = math.floor(x), math.floor(y)
         weights = _spline_weights(x - i)
         start = (j - 1 - along_y[0]) * pitch + (i - 1 - along_x[0]) * WIDTH
@@ -260,53 +259,75 @@ def _add_nodes(
     _decimate(work, (lines, cell, line), cells.ravel(), of_cells, n_columns, along_y, rows, taps)
 
 
+@helper
+def cells_in(room: Array, fft_shape: tuple[int, int]) -> Array:
+    """``[y, x, image]``, in a `PaddedGrid.room`. At least eight spare cells follow them."""
+    # An odd pitch, or a column's cells would all compete for the same few lines of the cache.
+    ny, nx = fft_shape[0], fft_shape[1] | 1
+    skip = (64 - np.intp(room.ctypes.data) % 64) // room.itemsize  # to the start of such a line
+    return room[skip : skip + ny * nx * WIDTH].reshape(ny, nx, WIDTH)
+
+
 @kernel
-def fill_pixels(
-    values: Array,
+def load_cells(
+    values: Array, shape: tuple[int, int], fft_shape: tuple[int, int], room: Array
+) -> Array:
+    """Put the samples of up to eight images into cells; and return the cells of the nodes."""
+    (ny, nx), cells = shape, cells_in(room, fft_shape)
+    flat, pitch = cells.ravel(), cells.shape[1] * WIDTH
+    room[0] = 0
+    zero = filled(room[0])
+    for y in range(ny):
+        for x in range(nx):
+            store(cells, y * pitch + x * WIDTH, zero)
+        for image in range(len(values)):
+            for x in range(nx):
+                value = values[np.uint64(image), np.uint64(y * nx + x)]
+                flat[np.uint64(y * pitch + x * WIDTH + image)] = value
+    node_cells = np.zeros((values.shape[1] - ny * nx, WIDTH), room.dtype)
+    for image in range(len(values)):
+        for node in range(len(node_cells)):
+            node_cells[node, image] = values[image, ny * nx + node]
+    return node_cells
+
+
+@kernel
+def blur_cells(
+    room: Array,
     shape: tuple[int, int],
     window: Array,
     corner: tuple[int, int],
     nodes: Array,
+    node_cells: Array,
     taps: Array,
     spectrum: Array,
     turns_y: Array,
     turns_x: Array,
     k: int,
-    room: Array,
     out: Array,
 ) -> None:
-    """As `ConvolvedPlan.fill`. ``corner`` is the window's first row and column.
+    """The rest of `ConvolvedPlan.fill`. ``corner`` is the window's first row and column.
 
-    ``spectrum[x, y]`` is scrambled, and moves the last cell to the first. ``room`` is for
-    the cells, with a column and a row to spare.
+    ``spectrum[x, y]`` is scrambled, and moves the last cell to the first.
     """
     (ny, nx), (_, out_ny, out_nx) = shape, out.shape
-    # An odd pitch, or a column's cells would all compete for the same few lines of the cache.
-    pitch = (len(turns_x) | 1) * WIDTH
-    skip = (64 - np.intp(room.ctypes.data) % 64) // room.itemsize  # to the start of such a line
-    flat = room[skip : skip + len(turns_y) * pitch]
-    cells = flat.reshape(len(turns_y), pitch // WIDTH, WIDTH)
+    cells = cells_in(room, (len(turns_y), len(turns_x)))
+    flat, pitch = cells.ravel(), cells.shape[1] * WIDTH
+    for y in range(len(cells)):
+        for at in range(y * pitch + (nx * WIDTH if y < ny else 0), (y + 1) * pitch, WIDTH):
+            store(cells, at, filled(taps[0]))
+    for y in range(window.shape[0]):
+        for x in range(window.shape[1]):
+            at = (corner[0] + y) * pitch + (corner[1] + x) * WIDTH
+            store(cells, at, load(cells, at) * window[y, x])
+    if nodes.size:
+        _add_nodes(nodes, node_cells, shape, taps, cells)
     # Where the first pixel ends up.
     top, right = len(turns_y) - ny + (out_ny - 1) * k, len(turns_x) - nx + (out_nx - 1) * k
-    for first in range(0, len(values), WIDTH):
-        batch = values[first : first + WIDTH]
-        for y in range(len(cells)):
-            for at in range(y * pitch, (y + 1) * pitch, WIDTH):
-                store(cells, at, filled(taps[0]))
-            for image in range(len(batch) if y < ny else 0):
-                for x in range(nx):
-                    value = batch[np.uint64(image), np.uint64(y * nx + x)]
-                    flat[np.uint64(y * pitch + x * WIDTH + image)] = value
-        for y in range(window.shape[0]):
-            for x in range(window.shape[1]):
-                at = (corner[0] + y) * pitch + (corner[1] + x) * WIDTH
-                store(cells, at, load(cells, at) * window[y, x])
-        if nodes.size:
-            _add_nodes(nodes, batch, shape, taps, cells)
-        _convolve(cells, ny, (top - (out_ny - 1) * k, top + 1), spectrum, turns_y, turns_x)
-        for y in range(out_ny):
-            last = (top - y * k) * pitch + right * WIDTH
-            for image in range(len(batch)):
-                for x in range(out_nx):
-                    value = flat[np.uint64(last + image - x * k * WIDTH)]
-                    out[np.uint64(first + image), np.uint64(y), np.uint64(x)] = value
+    _convolve(cells, ny, (top - (out_ny - 1) * k, top + 1), spectrum, turns_y, turns_x)
+    for y in range(out_ny):
+        last = (top - y * k) * pitch + right * WIDTH
+        for image in range(len(out)):
+            for x in range(out_nx):
+                value = flat[np.uint64(last + image - x * k * WIDTH)]
+                out[np.uint64(image), np.uint64(y), np.uint64(x)] = value

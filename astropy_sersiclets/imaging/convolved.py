@@ -8,20 +8,21 @@ is. The inner share is integrated on polar nodes, each spread with a windowed si
 
 import math
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from .._buffers import empty
 from .._lazy import compiled
 from .._limits import require_memory
-from .._types import Array
+from .._types import Array, Box
 from .plan import Focus, Plan, clipped_range
 from .psf import PSF, cached, spectrum
 from .sinc import HALF_WIDTH, decimation_matrix, padded_taps
 
 kernels, batch_kernels = compiled("imaging.kernels"), compiled("imaging.batch_kernels")
 
-_WINDOW_WIDTH = 6.0  # samples along the minor axis, over which the inner share fades out
+_LANES = 8  # images that `batch_kernels` blurs at once
 _CACHE_BYTES = 2**20  # images are transformed in batches of about this size
 # Eight images at once take 64 bytes a sample, however few are wanted. For one or two, that pays
 # only on grids up to the first size; and on grids above the second it takes too much memory.
@@ -30,7 +31,20 @@ _MOST_SPECULATED = 700**2  # on larger grids, images that may go unused cost too
 # Single precision is not enough above this order, where modes cancel each other; nor for a core
 # under so many pixels, where the largest image of a batch would spoil the others.
 _ROUGH_ORDER, _ROUGH_CORE = 4, 1e-3
-_NO_NODES, _NO_WINDOW = np.empty((3, 0)), np.empty((0, 0))
+
+
+class Split(NamedTuple):
+    """The outer share's window, with its first row and column; and the inner share's nodes."""
+
+    window: Array = np.empty((0, 0))
+    corner: tuple[int, int] = (0, 0)
+    nodes: Array = np.empty((3, 0))  # rows x, y and weight, in samples
+
+    @property
+    def box(self) -> Box:
+        """The samples that the window lies on."""
+        (row, column), (ny, nx) = self.corner, self.window.shape
+        return slice(row, row + ny), slice(column, column + nx)
 
 
 @cache
@@ -64,7 +78,7 @@ def _axis_transform(size: int, n_samples: int) -> Array:
 
 @cached
 def _batch_tables(psf: PSF, fft_shape: tuple[int, int], is_single: bool) -> list[Array]:
-    """What `fill_pixels` needs of the filter, the PSF and the transforms."""
+    """What `blur_cells` needs of the filter, the PSF and the transforms."""
     along_y, along_x = map(_axis_transform, fft_shape, psf.image.shape)
     tables = [padded_taps(), along_x @ (along_y @ psf.image).T, *map(_turns, fft_shape)]
     if not is_single:
@@ -83,10 +97,21 @@ class PaddedGrid:
         require_memory(80 * ny * nx, f"a grid of {nx} x {ny} samples", "use a smaller image")
         self.left = origin[0] - (psf_nx - 1) / (2 * k)
         self.bottom = origin[1] - (psf_ny - 1) / (2 * k)
+        self.lattice = self.left, self.bottom, k, ny, nx
         self.fft_shape = _fast_size(ny), _fast_size(nx)
-        # The range of x and of y, in samples, from which a node can reach the grid.
-        margin = float(HALF_WIDTH)
-        self.limits = -margin, nx + margin, -margin, ny + margin
+        self.is_small = ny * nx <= _MOST_SPECULATED
+
+    def room(self, is_single: bool) -> Array:
+        """For the cells of `batch_kernels`."""
+        size = _LANES * (self.fft_shape[0] * (self.fft_shape[1] + 1) + _LANES + 2)
+        return np.empty(size, np.float32) if is_single else empty((size,))
+
+    def blur(
+        self, room: Array, split: tuple[Array, tuple[int, int], Array], nodes: Array, out: Array
+    ) -> None:
+        """Write the pixels that the cells in a room, and those of a split's nodes, make."""
+        tables = _batch_tables(self.psf, self.fft_shape, room.itemsize == 4)
+        batch_kernels.blur_cells(room, self.shape, *split, nodes, *tables, self.k, out)
 
     @property
     def spectrum(self) -> Array:
@@ -149,63 +174,35 @@ class ConvolvedPlan(Plan):
     """
 
     def __init__(self, grid: PaddedGrid, focus: Focus | None, is_rough: bool = False) -> None:
-        self.is_single = False
-        self.grid, self.nodes, self.window = grid, _NO_NODES, _NO_WINDOW
-        self.rows = self.columns = slice(0, 0)
+        self.grid, self.split, self.is_single = grid, Split(), False
         if focus is not None:
-            self._split(focus)
+            place = tuple(map(float, focus[:-1]))
+            self.split = Split(*kernels.split(place, focus.order, grid.lattice))
             self.is_single = is_rough and focus.order <= _ROUGH_ORDER and focus.core > _ROUGH_CORE
-        points = kernels.grid_and_nodes(grid.left, grid.bottom, grid.k, *grid.shape, self.nodes)
+        points = kernels.grid_and_nodes(grid.lattice, self.split.nodes)
         self.x, self.y = points[0], points[1]
-
-    def _split(self, focus: Focus) -> None:
-        """Set the window for the outer share, and the nodes of the inner share."""
-        grid, stretch, excess = self.grid, focus.stretch, focus.excess
-        x_0, y_0 = (focus.x - grid.left) * grid.k, (focus.y - grid.bottom) * grid.k
-        axes = math.cos(focus.theta), math.sin(focus.theta), float(stretch)
-        start = 0.3 * focus.waves  # beyond here the grid resolves the oscillations
-        end = start + _WINDOW_WIDTH
-        width, height = focus.reach(end)
-        self.columns = columns = clipped_range(x_0 - width, x_0 + width, grid.shape[1])
-        self.rows = rows = clipped_range(y_0 - height, y_0 + height, grid.shape[0])
-        patch = rows.stop - rows.start, columns.stop - columns.start
-        frame = x_0 - columns.start, y_0 - rows.start, *axes
-        self.window = kernels.window_patch(frame, start, end, patch)
-        core = focus.core * grid.k * math.sqrt(focus.q)
-        innermost = max(
-            min(0.02 * core, 0.006 / math.sqrt(stretch)) / (1 + 0.5 * focus.order), 1e-9
-        )
-        steepness = min(focus.steepness, 10.0)
-        log_step = 1 / (0.65 + 0.8 * steepness + 0.5 * focus.order * max(steepness, 0.4))
-        radii = start, end, innermost, log_step, 1 / (0.45 * stretch + 0.3)
-        fewest = (6.0 + focus.order) * excess + 8 * (excess - 1)
-        frame = x_0, y_0, *axes
-        self.nodes = kernels.polar_nodes(frame, *radii, fewest, 3.0 * stretch, grid.limits)
 
     @property
     def batch(self) -> int:
-        return 8 if math.prod(self.grid.shape) <= _MOST_SPECULATED else 1
+        return _LANES if self.grid.is_small else 1
 
     def fill(self, values: Array, out: Array) -> None:
         grid = self.grid
         largest = _LARGEST_BATCHED if len(values) > 2 else _ALWAYS_BATCHED
         if grid.shape[0] * grid.shape[1] > largest:
             return self.fill_plainly(values, out)
-        inner = self.window, (self.rows.start, self.columns.start), self.nodes
-        values, tables = (
-            np.ascontiguousarray(values),
-            _batch_tables(grid.psf, grid.fft_shape, self.is_single),
-        )
-        size = 8 * (grid.fft_shape[0] + 1) * (grid.fft_shape[1] + 1)
-        room = np.empty(size, np.float32) if self.is_single else empty((size,))
-        batch_kernels.fill_pixels(values, grid.shape, *inner, *tables, grid.k, room, out)
+        values, room = np.ascontiguousarray(values), grid.room(self.is_single)
+        for first in range(0, len(values), _LANES):
+            batch = slice(first, first + _LANES)
+            nodes = batch_kernels.load_cells(values[batch], grid.shape, grid.fft_shape, room)
+            grid.blur(room, self.split, nodes, out[batch])
 
     def fill_plainly(self, values: Array, out: Array) -> None:
         """The same with numpy's transforms, which need less memory."""
         size = math.prod(self.grid.shape)
         samples = values[:, :size].reshape(len(values), *self.grid.shape)
-        samples[:, self.rows, self.columns] *= self.window
-        self.grid.add_nodes(self.nodes, values, size, samples)
+        samples[:, *self.split.box] *= self.split.window
+        self.grid.add_nodes(self.split.nodes, values, size, samples)
         self.grid.convolve(samples, out)
 
 

@@ -1,4 +1,4 @@
-"""Compiled loops of the samplers. Helpers stay in this file, or numba's cache goes stale."""
+"""Compiled loops of the samplers."""
 
 import math
 
@@ -6,18 +6,26 @@ import numpy as np
 
 from .._jit import helper, kernel
 from .._types import Array
+from . import plan
+from .sinc import HALF_WIDTH
 
+_elongations, _half_sides = helper(plan.elongations), helper(plan.half_sides)
+_most_waves = helper(plan.most_waves)
+
+_WINDOW_WIDTH = 6.0  # samples along the minor axis, over which the inner share fades out
 # Weights of the samples 0, 1 and 2 pixels away, in the mean over a pixel along one axis.
 PIXEL_STENCIL = 5178 / 5760, 308 / 5760, -17 / 5760
 
 # An ellipse: its centre, the cosine and sine of its major axis, and that axis over the minor one.
 Frame = tuple[float, float, float, float, float]
+# A `PaddedGrid`: the x and y of its first sample, the samples to a pixel, its rows and its columns.
+Lattice = tuple[float, float, int, int, int]
 
 
 @helper
 def _outer_share(radius: float, start: float, end: float) -> float:
     """A step from exactly 0 at ``start`` to exactly 1 at ``end``, with five smooth derivatives."""
-    s = min(max((radius - start) / (end - start), 0.0), 1.0)
+    s = min(max((radius - start) * (1 / (end - start)), 0.0), 1.0)
     cube = s * s * s
     return cube * cube * (462 + s * (-1980 + s * (3465 + s * (-3080 + s * (1386 - 252 * s)))))
 
@@ -85,15 +93,50 @@ def window_patch(frame: Frame, start: float, end: float, shape: tuple[int, int])
     out = np.empty(shape)
     for j in range(shape[0]):
         for i in range(shape[1]):
-            u = (cosine * (i - x_0) + sine * (j - y_0)) / stretch
+            u = (cosine * (i - x_0) + sine * (j - y_0)) * (1 / stretch)
             v = cosine * (j - y_0) - sine * (i - x_0)
             out[j, i] = _outer_share(math.sqrt(u * u + v * v), start, end)
     return out
 
 
+@helper
+def _covered(middle: float, reach: float, size: int) -> tuple[int, int]:
+    """The first and the number of the samples of an axis that lie within reach."""
+    first = math.ceil(min(max(middle - reach, 0.0), size))
+    return first, max(math.floor(min(max(middle + reach, -1.0), size - 1)) + 1 - first, 0)
+
+
 @kernel
-def grid_and_nodes(left: float, bottom: float, k: int, ny: int, nx: int, nodes: Array) -> Array:
+def split(
+    focus: tuple[float, float, float, float, float, float], order: int, lattice: Lattice
+) -> tuple[Array, tuple[int, int], Array]:
+    """About a `Focus`: the outer share's window, its first row and column, and the inner nodes."""
+    (x, y, q, theta, core, steepness), (left, bottom, k, ny, nx) = focus, lattice
+    x_0, y_0, (stretch, excess) = (x - left) * k, (y - bottom) * k, _elongations(q)
+    cosine, sine = math.cos(theta), math.sin(theta)
+    start = 0.3 * _most_waves(order, steepness)  # beyond here the grid resolves the oscillations
+    end = start + _WINDOW_WIDTH
+    width, height = _half_sides(end, stretch, theta)
+    (column, n_columns), (row, n_rows) = _covered(x_0, width, nx), _covered(y_0, height, ny)
+    frame = x_0 - column, y_0 - row, cosine, sine, stretch
+    window = window_patch(frame, start, end, (n_rows, n_columns))
+
+    innermost = min(0.02 * core * k * math.sqrt(q), 0.006 / math.sqrt(stretch)) / (1 + 0.5 * order)
+    steepness = min(steepness, 10.0)
+    log_step = 1 / (0.65 + 0.8 * steepness + 0.5 * order * max(steepness, 0.4))
+    step, fewest = 1 / (0.45 * stretch + 0.3), (6.0 + order) * excess + 8 * (excess - 1)
+    margin = float(HALF_WIDTH)  # from so far beyond the grid a node can reach it
+    limits, frame = (-margin, nx + margin, -margin, ny + margin), (x_0, y_0, cosine, sine, stretch)
+    nodes = polar_nodes(
+        frame, start, end, max(innermost, 1e-9), log_step, step, fewest, 3.0 * stretch, limits
+    )
+    return window, (row, column), nodes
+
+
+@kernel
+def grid_and_nodes(lattice: Lattice, nodes: Array) -> Array:
     """Rows x and y, in pixels, of a grid's samples in C order and then of nodes among them."""
+    left, bottom, k, ny, nx = lattice
     out = np.empty((2, ny * nx + nodes.shape[1]))
     for i in range(nx):
         out[0, i] = left + i / k

@@ -45,6 +45,8 @@ class Noise:
         self.weights = weights.ravel()
         self.used = self.weights != 0
         self.n_used = int(np.count_nonzero(self.used))
+        # What `whiten` multiplies by; None where it does more than that.
+        self.whitening_weights: Array | None = self.weights
 
     @cached_property
     def typical_sigma(self) -> float:
@@ -74,7 +76,7 @@ class DenseNoise(Noise):
 
         sigma = dense_sigma(covariance, used.shape)
         super().__init__(np.divide(1, sigma, out=np.zeros(used.shape), where=used & (sigma > 0)))
-        scale = self.weights[self.used]
+        self.whitening_weights, scale = None, self.weights[self.used]
         matrix = np.asarray(covariance, float)[np.ix_(self.used, self.used)]
         matrix *= scale
         matrix *= scale[:, None]
@@ -133,6 +135,7 @@ class CorrelatedNoise(Noise):
         super().__init__(weights)
         self.correlation, self.variance = correlation, variance
         self.chi2_per_square = max(variance * float(correlation.sum()), 1.0)
+        self.whitening_weights = self.weights * self.chi2_per_square**-0.5
 
     def whiten(self, images: Array) -> Array:
         images *= self.weights * self.chi2_per_square**-0.5
@@ -174,7 +177,7 @@ class StationaryNoise(CorrelatedNoise):
 
     def __init__(self, weights: Array, correlation: Array) -> None:
         super().__init__(weights, correlation)
-        self.chi2_per_square = 1.0
+        self.chi2_per_square, self.whitening_weights = 1.0, None
         self.whitener = _vecchia_whitener(self.used.reshape(self.shape), correlation)
 
     def _apply(self, matrix: "sparray", rows: Array) -> Array:

@@ -13,6 +13,23 @@ _MOST_STRETCH = 12.0
 _MOST_EXCESS = 4.0
 
 
+def elongations(q: float) -> tuple[float, float]:
+    """Major over minor axis of the region that is treated with care; and what that leaves."""
+    stretch = min(1 / q, _MOST_STRETCH)
+    return stretch, min(1 / (q * stretch), _MOST_EXCESS)
+
+
+def half_sides(minor: float, stretch: float, theta: float) -> tuple[float, float]:
+    """Half the width and height of an ellipse with this semi-minor axis."""
+    cosine, sine = math.cos(theta), math.sin(theta)
+    return minor * math.hypot(stretch * cosine, sine), minor * math.hypot(stretch * sine, cosine)
+
+
+def most_waves(order: int, steepness: float) -> float:
+    """An upper limit on wavenumber times radius."""
+    return order * max(steepness, 1.0)
+
+
 class Focus(NamedTuple):
     """The place where a function has structure finer than a pixel. Lengths are in pixels."""
 
@@ -23,28 +40,6 @@ class Focus(NamedTuple):
     core: float = 0.1  # radius of a disc of the central brightness that holds all the light
     steepness: float = 2.0  # 1/n for a Sérsic profile
     order: int = 0  # the most oscillations, along the radius or round the centre
-
-    @property
-    def stretch(self) -> float:
-        """Major over minor axis of the region that is treated with care."""
-        return min(1 / self.q, _MOST_STRETCH)
-
-    @property
-    def excess(self) -> float:
-        """The elongation that `stretch` leaves."""
-        return min(1 / (self.q * self.stretch), _MOST_EXCESS)
-
-    @property
-    def waves(self) -> float:
-        """An upper limit on wavenumber times radius."""
-        return self.order * max(self.steepness, 1.0)
-
-    def reach(self, minor: float) -> tuple[float, float]:
-        """Half the width and height of that region, given its semi-minor axis."""
-        cosine, sine, stretch = math.cos(self.theta), math.sin(self.theta), self.stretch
-        return minor * math.hypot(stretch * cosine, sine), minor * math.hypot(
-            stretch * sine, cosine
-        )
 
 
 class Plan(ABC):

@@ -79,7 +79,7 @@ class Sampler:
     def _margined(self) -> Array:
         return self._points(margin=2)
 
-    def _grid(self, source: tuple[float, float] | None) -> PaddedGrid:
+    def grid_for(self, source: tuple[float, float] | None) -> PaddedGrid:
         """The grid for a source centred here, with as much of the PSF as can matter."""
         if self.psf is None:
             raise ValueError("a point source has no image without a PSF; pass psf")
@@ -100,7 +100,7 @@ class Sampler:
     def plan(self, focus: Focus | None) -> Plan:
         """How to render functions that are smooth on the scale of a pixel but at the focus."""
         if self.psf is not None:
-            grid = self._grid(None if focus is None else (focus.x, focus.y))
+            grid = self.grid_for(None if focus is None else (focus.x, focus.y))
             return ConvolvedPlan(grid, None if self.factor else focus, self.is_rough)
         if self.factor is None:
             return IntegralPlan(self.shape, self.origin, self._margined, focus)
@@ -115,7 +115,7 @@ class Sampler:
 
     def point_source(self, x: float, y: float, out: Array) -> None:
         """Write the image of a point of unit flux; and, if there is room, its slopes by x and y."""
-        point_source(self._grid((x, y)), x, y, out)
+        point_source(self.grid_for((x, y)), x, y, out)
 
 
 class ScatteredSampler(Sampler):

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from .._types import Array
-from .plan import Focus, Plan, clipped_range, flat_grid
+from .plan import Focus, Plan, clipped_range, elongations, flat_grid, half_sides, most_waves
 
 _CORE_RADIUS = 5.0  # pixels along the minor axis, within which pixels get a rule of their own
 _LARGEST_REACH = 64.0
@@ -39,7 +39,8 @@ def _axis_rule(pixels: slice, center: float, focus: Focus) -> tuple[Array, Array
     Intervals shrink geometrically towards the centre, and also end at every pixel's edge.
     """
     # A thin ridge, or a sharp rim, is narrower than its distance from the centre.
-    thinness = 0.3 * (focus.stretch * focus.excess - 1) + 0.6 * max(min(focus.steepness, 10) - 2, 0)
+    elongation = math.prod(elongations(focus.q))
+    thinness = 0.3 * (elongation - 1) + 0.6 * max(min(focus.steepness, 10) - 2, 0)
     ratio = 1 + 1.6 / (1 + thinness + 0.07 * focus.order)
     outermost = 1.5 + 0.6 * thinness
     is_tiny = focus.core * math.sqrt(focus.q) < 1 and focus.steepness > 0.7
@@ -48,7 +49,8 @@ def _axis_rule(pixels: slice, center: float, focus: Focus) -> tuple[Array, Array
     edges = np.arange(pixels.start, pixels.stop + 1) - 0.5
     cuts = np.concatenate([center - distances, [center], center + distances])
     edges = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
-    nodes, weights = _gauss_rule(3 + int(min(focus.waves, 40) / 10 + (1.5 if is_tiny else 0.5)))
+    waves = most_waves(focus.order, focus.steepness)
+    nodes, weights = _gauss_rule(3 + int(min(waves, 40) / 10 + (1.5 if is_tiny else 0.5)))
     widths = np.diff(edges)[:, None]
     owners = np.floor(edges[:-1] + widths[:, 0] / 2 + 0.5).astype(int) - pixels.start
     owners = np.minimum(owners, pixels.stop - pixels.start - 1).repeat(nodes.size)
@@ -75,7 +77,9 @@ class IntegralPlan(Plan):
         # A flat profile ends in a rim, whose width is about its radius over the steepness.
         rim = focus.core * math.sqrt(focus.q)
         is_sharp = focus.steepness > 2 and rim < 2 * focus.steepness
-        reach = focus.reach(max(_CORE_RADIUS, is_sharp * (1.3 * rim + 2)) + 0.4 * focus.waves)
+        minor = max(_CORE_RADIUS, is_sharp * (1.3 * rim + 2))
+        minor += 0.4 * most_waves(focus.order, focus.steepness)
+        reach = half_sides(minor, elongations(focus.q)[0], focus.theta)
         width, height = (min(length, _LARGEST_REACH) for length in reach)
         self.columns = clipped_range(x_0 - width, x_0 + width, shape[1])
         self.rows = clipped_range(y_0 - height, y_0 + height, shape[0])

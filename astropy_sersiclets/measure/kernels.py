@@ -1,4 +1,4 @@
-"""Compiled sums over the light. Helpers stay in this file, or numba's cache goes stale."""
+"""Compiled sums over the light."""
 
 import math
 

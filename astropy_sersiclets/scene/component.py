@@ -21,7 +21,7 @@ TieFunction = Callable[[Lookup], float]
 RIDER = " modes"  # ends the name of a component that rides on another
 INDEX_BOUNDS = (0.1, 8.0)
 ELLIPTICITY_BOUNDS = (-0.999, 0.999)
-_SERSIC, _POINT = Basis(SersicFamily(smooth=True), 0), Basis(PointFamily(), 0)
+SERSIC_BASIS, _POINT = Basis(SersicFamily(smooth=True), 0), Basis(PointFamily(), 0)
 _SERSIC_BOUNDS = {
     "beta": (SMALLEST_POSITIVE, math.inf),
     "n": INDEX_BOUNDS,
@@ -63,7 +63,7 @@ class Component:
         """A free Sérsic profile."""
         beta = profile.radius / 2**profile.n
         geometry = Geometry(profile.x, profile.y, beta, profile.e1, profile.e2, (profile.n,))
-        return cls(name, _SERSIC, geometry, np.ones((1, 1)), bounds=_SERSIC_BOUNDS)
+        return cls(name, SERSIC_BASIS, geometry, np.ones((1, 1)), bounds=_SERSIC_BOUNDS)
 
     @classmethod
     def point(cls, x: float, y: float, name: str = "point") -> "Component":
@@ -117,6 +117,9 @@ class Component:
         kept = min(basis.size, self.basis.size)
         coefficients[:, :kept] = self.coefficients[:, :kept]
         return replace(self, basis=basis, coefficients=coefficients)
+
+    def at(self, geometry: Geometry, coefficients: Array) -> "Component":
+        return replace(self, geometry=geometry, coefficients=coefficients)
 
     def with_coefficients(self, coefficients: Array) -> "Component":
         return replace(self, coefficients=coefficients)

@@ -1,4 +1,4 @@
-"""Compiled loops over radial tables. Helpers stay in this file, or numba's cache goes stale."""
+"""Compiled loops over radial tables."""
 
 import math
 

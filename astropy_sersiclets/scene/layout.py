@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ..basis.geometry import Geometry
 from .component import Component, TieFunction
 from .exposure import Exposure
 from .parameters import Parameters
+from .profiles import draw_terms, rough_grid, rough_profile
 from .scene import Scene, Slot
 from .sky import Sky, sky_templates
 from .terms import GalaxyTerm, PointTerm, Range, TemplateTerm, Term
@@ -30,9 +30,14 @@ def draw(components: Sequence[Component], exposure: Exposure, backend: Backend =
     """The components as an exposure records them, without sky or held light."""
     image = np.zeros(exposure.shape)
     for component in components:
-        term: Term = PointTerm() if component.is_point else GalaxyTerm(component.basis)
-        geometry, rows = np.array(component.geometry.values, float), component.coefficients
+        rows = component.coefficients
         amplitudes = exposure.factor * rows[min(exposure.band, len(rows) - 1)]
+        if not component.is_point and backend is CPU and (grid := rough_grid(component, exposure)):
+            draw_terms(rough_profile(component), grid, own := np.empty((1, *image.shape)))
+            image += amplitudes * own[0]
+            continue
+        term: Term = PointTerm() if component.is_point else GalaxyTerm(component.basis)
+        geometry = np.array(component.geometry.values, float)
         placement = term.place(geometry, exposure.reference_sampler, backend)
         image += placement.image(amplitudes, exposure.shape)
     return image
@@ -161,7 +166,7 @@ class Layout:
 
     def components_at(self, values: Array) -> tuple[Component, ...]:
         return tuple(
-            replace(own, geometry=self.geometry_at(rank, values), coefficients=values[places])
+            own.at(self.geometry_at(rank, values), values[places])
             for rank, (own, places) in enumerate(
                 zip(self.components, self.coefficients, strict=True)
             )

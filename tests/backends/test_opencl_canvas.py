@@ -95,7 +95,8 @@ def test_nodes_over_a_corner_of_the_grid_an_image_at_a_time(sampling, monkeypatc
     grid = PaddedGrid((3, 4), (0.0, 0.0), PSF(np.outer([1, 3, 2], [2, 3, 1])))
     plan = ConvolvedPlan(grid, Focus(0.3, 0.6))
     # A few of its nodes will do: some in one cell, and some beyond the grid.
-    plan.nodes = np.array([[-1.2, 0.1, 0.2, 2.0, 1.5], [0.3, 1.1, 1.2, -2.5, 2.0], [1, 2, 3, 4, 5]])
+    nodes = np.array([[-1.2, 0.1, 0.2, 2.0, 1.5], [0.3, 1.1, 1.2, -2.5, 2.0], [1, 2, 3, 4, 5]])
+    plan.split = plan.split._replace(nodes=nodes)
     plan.x = plan.x[: grid.shape[0] * grid.shape[1] + 5]
     assert_fills_alike(sampling, plan, (3, 4))
 

@@ -59,8 +59,8 @@ class Sampling:
             self.fill(plan.plan, values, out)
         elif isinstance(plan, ConvolvedPlan):
             samples = values.grid(0, plan.grid.shape)
-            self.multiply(samples.patch(plan.rows, plan.columns), plan.window)
-            self._add_nodes(plan.nodes, values, samples)
+            self.multiply(samples.patch(*plan.split.box), plan.split.window)
+            self._add_nodes(plan.split.nodes, values, samples)
             self.convolution.convolve(plan.grid, samples, out)
         elif isinstance(plan, IntegralPlan):
             taps = np.array(PIXEL_STENCIL)[[2, 1, 0, 1, 2]]
