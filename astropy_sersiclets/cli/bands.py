@@ -24,7 +24,7 @@ _OF_IMAGE: dict[str, Callable[[str], float | str]] = {
     **dict.fromkeys(("variance", "weight", "mask", "flags", "bad_bits"), str),
     **dict.fromkeys(("zeropoint", "pixel_scale"), float),
 }
-_KEYS = _OF_IMAGE | {"psf": str, "sky": _number_or_text}
+_KEYS: dict[str, Callable[[str], Any]] = _OF_IMAGE | {"psf": str, "sky": _number_or_text}
 _KEYS |= dict.fromkeys(("oversampling", "psf_fwhm", "psf_error"), float)
 _KEYS |= dict.fromkeys(("gain", "read_noise", "subtracted_sky"), float)
 

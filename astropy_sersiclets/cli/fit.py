@@ -183,8 +183,9 @@ def _check_outputs(args: argparse.Namespace, jobs: list[_Job], table: Path | Non
 
 def _fit(job: _Job, progress: bool) -> Fit:
     args = job.args
-    options = fit_options(args, reads_sky=False) | {"psf": given_psf(args)}
-    options |= {"position": job.place, "size": args.size, "psf_error": args.psf_error}
+    options = fit_options(args, reads_sky=False)
+    options.update(psf=given_psf(args), psf_error=args.psf_error)
+    options.update(position=job.place, size=args.size)
     image = open_input(args)
     if name := sky_file(args):
         options["sky"] = open_image(name)

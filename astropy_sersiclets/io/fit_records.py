@@ -71,7 +71,7 @@ def _components(record: Record) -> tuple[Component, ...]:
 def _constraint(record: Record) -> Constraint:
     sums = {name: tuple(Quantity(*q) for q in record[name]) for name in ("plus", "minus", "over")}
     tables = {name: tuple(record[name]) for name in ("knots", "deviates")}
-    return Constraint(**record | sums | tables)
+    return Constraint(**Record(record, **sums, **tables))
 
 
 def _objective(record: Record) -> Objective:
@@ -88,7 +88,7 @@ def _objective(record: Record) -> Objective:
 
 
 def _sky(record: Record) -> Sky:
-    return Sky(**record | {"free": tuple(record["free"])})
+    return Sky(**Record(record, free=tuple(record["free"])))
 
 
 def _fit_record(fit: ModelFit, template: Model) -> Record:

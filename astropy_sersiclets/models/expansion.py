@@ -141,7 +141,7 @@ class Expansion2D(GalaxyModel2D):
 
         Constraints, the name, ``meta`` and a bounding box that was set are kept.
         """
-        settings = self._settings() | {"n_max": n_max}
+        settings = dict(self._settings(), n_max=n_max)
         kept = self._basis.with_order(check_order(n_max)).names
         dropped = set(self._basis.names) - set(kept)
         names = [name for name in self.param_names if name not in dropped]
@@ -150,7 +150,8 @@ class Expansion2D(GalaxyModel2D):
             values[kind] = {name: getattr(getattr(self, name), kind) for name in names}
         if len(self) > 1:
             values["n_models"] = len(self)
-        model = type(self)(**settings, **values | {"name": self.name, "meta": dict(self.meta)})
+        values.update(name=self.name, meta=dict(self.meta))
+        model = type(self)(**settings, **values)
         if self.has_user_bounding_box:
             box = self.get_bounding_box()
             model.bounding_box = box and box.bounding_box(order="C")  # type: ignore[method-assign]

@@ -67,14 +67,15 @@ def _with_systematics(
             for each in fit.objective.constraints
         )
 
-    own = {field.name: getattr(fit, field.name) for field in fields(fit)} | {"kept": []}
+    own = {field.name: getattr(fit, field.name) for field in fields(ModelFit)}
 
     def draw(values: Array, noise: Array) -> _Draw:
         values = values + responses @ noise
         sky, *others = layout.skies_at(values)
         shifts = {name: fit.sky_responses()[name][first:] @ noise for name in sky.errors}
         sky = sky.with_values({name: getattr(sky, name) + by for name, by in shifts.items()})
-        return _Draw(**own | {"components": layout.components_at(values), "skies": (sky, *others)})
+        own.update(components=layout.components_at(values), skies=(sky, *others), kept=[])
+        return _Draw(**own)
 
     shares = (0.0, _STEP) if fit.order else (1.0,)
     for values in chain.values:
