@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class CartesianBasis(Basis):
     def indices(self) -> Array:
         return _cartesian_indices(self.n_max)
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(f"c{n1}_{n2}" for n1, n2 in self.indices.tolist())
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -71,11 +71,11 @@ class Basis:
     def indices(self) -> Array:
         return polar_indices(self.n_max)
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return _polar_names(self.n_max)
 
-    @property
+    @cached_property
     def geometry_names(self) -> tuple[str, ...]:
         """Names of the values of its `Geometry`."""
         return *GEOMETRY_NAMES, *self.family.shape_names
@@ -110,7 +110,7 @@ class Basis:
         names = ["c1_1", "s1_1", "c2_2", "s2_2", *(f"c{l + 1}_0" for l in range(n_radial))]
         return [name for name in names if name in self.names]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.indices)
 

@@ -171,7 +171,7 @@ def _stars(
     chi2, count = together.misfit()
     found, doubtful = list[Component](), list[Component]()
     for point in together.components[1:]:
-        others = [replace(c, is_neighbor=True) for c in together.components if c is not point]
+        others = [c.changed(is_neighbor=True) for c in together.components if c is not point]
         excess, error = broadening(_rough_fit(exposure, mask, [point, *others], sky))
         if error < _STAR_ERROR and abs(excess) < _STARLIKE + 2 * error:
             if chi2 < _SMOOTH_FIT * count:

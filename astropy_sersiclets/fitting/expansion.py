@@ -116,9 +116,9 @@ class Expander:
         """Order 0 with the shapes that it began with, for wings that it left too shallow."""
         first = {each.name: each for each in self.recipe.components}
         return tuple(
-            replace(first[each.name], unset=first[each.name].unset | {"beta", "x_0", "y_0"}).seeded(
-                each.profile
-            )
+            first[each.name]
+            .changed(unset=first[each.name].unset | {"beta", "x_0", "y_0"})
+            .seeded(each.profile)
             if each.name in self.recipe.hosts
             else each
             for each in self.lowest.components

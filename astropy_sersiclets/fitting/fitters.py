@@ -321,9 +321,10 @@ class SeparableFitter(Fitter):
         if self._calc_uncertainties:
             free = problem.parameters.free
             factor = 1.0 if is_weighted else state.chi2 / problem.dof
+            linear = Linearization(problem, state)
             info.param_cov, info.param_cov_fixed_geometry = (
                 factor * rows[free] @ rows[free].T
-                for rows in Linearization(problem, state).responses()
+                for rows in (linear.responses(), linear.responses(holds_searched=True))
             )
             names = [name for name, on in zip(model.param_names, free, strict=True) if on]
             attach_covariance(model, info.param_cov, names)

@@ -23,7 +23,7 @@ from ..basis.family import Shape
 from ..basis.geometry import Geometry
 from ..basis.modes import Basis, polar_indices
 from ..basis.sersic import SersicFamily
-from ..scene.radial import lowest_mode_flux, relative_modes
+from ..scene.radial import lowest_mode_flux, relative_modes, tabulated
 from .problem import Prior
 
 # Departures are alike over this many e-folds of radius, and this many radians.
@@ -33,8 +33,8 @@ FAINT_SHARE = 0.05
 # Lopsided light in the wings is more often the background's than the galaxy's.
 FAINT_LOPSIDED_SHARE = 0.025
 RADIAL, ANGULAR, COLOR = range(3)
-# Up to this order and index, steps of this size in ln(n) give the prior to a thousandth.
-_TABULATED_ORDER, _TABULATED_INDEX, _TABLE_STEP = 4, 5.0, 0.05
+# Up to this order and index, a table gives the prior to a thousandth.
+_TABULATED_ORDER, _TABULATED_INDEX = 4, 5.0
 _TABULATED_FAMILY = SersicFamily(smooth=True)
 
 
@@ -86,22 +86,12 @@ def _penalty_rows(basis: Basis, shape: Shape) -> Array:
     return basis.from_polar(polar.T).T
 
 
-@lru_cache(maxsize=1024)
-def _table_about(basis: Basis, node: int) -> Array:
-    """``[row, mode, 4]``: `_penalty_rows` at the four tabulated indices about an interval."""
-    indices = (math.exp(_TABLE_STEP * (node + offset)) for offset in range(-1, 3))
-    return np.stack([_penalty_rows(basis, (n,)) for n in indices], axis=-1)
-
-
 def _tabulated_rows(basis: Basis, shape: Shape) -> Array:
     """`_penalty_rows`. Those that a catalogue asks for at every step are interpolated."""
     is_usual = basis.n_max <= _TABULATED_ORDER
     if not (is_usual and basis.family == _TABULATED_FAMILY and shape[0] < _TABULATED_INDEX):
         return _penalty_rows(basis, shape)
-    node, s = divmod(math.log(shape[0]) / _TABLE_STEP, 1)
-    a, b, c = s + 1, s - 1, s - 2
-    weights = -s * b * c / 6, a * b * c / 2, -a * s * c / 2, a * s * b / 6
-    return _table_about(basis, int(node)) @ weights
+    return tabulated(_penalty_rows, basis, shape[0])
 
 
 @cache

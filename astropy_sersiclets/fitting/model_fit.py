@@ -96,7 +96,7 @@ class ModelFit:
     def n_pixels(self) -> int:
         return sum(exposure.noise.n_used for exposure in self.exposures)
 
-    @property
+    @cached_property
     def own(self) -> tuple[Component, ...]:
         """The components that make up the source."""
         return tuple(component for component in self.components if not component.is_neighbor)
@@ -109,11 +109,11 @@ class ModelFit:
             parts.setdefault(component.carrier or component.name, []).append(component)
         return parts
 
-    @property
+    @cached_property
     def neighbors(self) -> tuple[Component, ...]:
         return tuple(component for component in self.components if component.is_neighbor)
 
-    @property
+    @cached_property
     def order(self) -> int:
         return max(component.order for component in self.own)
 
@@ -153,6 +153,15 @@ class ModelFit:
         exposure = self.exposures[index]
         return np.where(exposure.mask, 0.0, image) * exposure.noise.weights.reshape(image.shape)
 
+    def signal(self, index: int = 0) -> Array:
+        """The source's image, `in_sigmas`. It must not be changed."""
+        return self._signals[index]
+
+    @cached_property
+    def _signals(self) -> list[Array]:
+        pairs = zip(self.exposures, self.images, strict=True)
+        return [image * exposure.noise.weights.reshape(image.shape) for exposure, image in pairs]
+
     def residual(self, index: int = 0) -> Array:
         """The data less the expected image, `in_sigmas`. It must not be changed."""
         return self._residuals[index]
@@ -169,7 +178,7 @@ class ModelFit:
             for exposure, image in zip(self.exposures, self.images, strict=True)
             if band in (None, exposure.band)
         ]
-        return math.sqrt(sum(float(signal @ signal) for signal in signals))
+        return math.sqrt(sum([signal.dot(signal) for signal in signals]))
 
     @cached_property
     def signal_to_noise(self) -> float:
@@ -182,15 +191,15 @@ class ModelFit:
     @cached_property
     def _misfits(self) -> list[tuple[float, int]]:
         misfits = []
-        for index, image in enumerate(self.images):
-            body = self.residual(index)[abs(self.in_sigmas(image, index)) > BODY_LEVEL]
-            misfits.append((float(body @ body), body.size))
+        for index in range(len(self.exposures)):
+            body = self.residual(index)[abs(self.signal(index)) > BODY_LEVEL]
+            misfits.append((float(body.dot(body)), body.size))
         return misfits
 
     @property
     def is_large(self) -> bool:
         """Whether its designs take too much memory to be kept."""
-        n_modes = sum(component.basis.size for component in self.components)
+        n_modes = sum([component.basis.size for component in self.components])
         return n_modes > 4 and n_modes * self.n_pixels > _LARGEST_KEPT_DESIGN
 
     def minimum(self) -> Minimum:
@@ -267,9 +276,9 @@ class ModelFit:
 
         def to_light(index: int, images: Array) -> Array:
             changes = self.exposures[index].noise.whiten(-images.reshape(len(images), -1))
-            return linear.transfer @ linear.axes(index, changes)
+            return linear.transfer.dot(linear.axes(index, changes))
 
-        columns = [self.error_scale * linear.responses()[0]]
+        columns = [self.error_scale * linear.responses()]
         if n_rows := self._n_mode_rows():
             columns.append(linear.transfer @ linear.prior_axes()[:, :n_rows] * _SPREAD_DOUBT**0.5)
         for index, exposure in enumerate(self.exposures):
@@ -286,14 +295,15 @@ class ModelFit:
         self._axes.clear()
         if self.is_large:
             self.release()
-        responses = np.hstack(columns)
+        responses = np.concatenate(columns, axis=1)
         return self._stretched_along_index(responses) if self.objective.weak_priors else responses
 
     def sky_responses(self, index: int = 0) -> dict[str, Array]:
         """The same for each parameter of a sky that was fitted, here or by an earlier fit."""
         sky, width = self.exposures[index].sky, self.responses.shape[1]
-        found = dict(zip(sky.free, self.responses[self.layout.skies[index]], strict=True))
-        first = width - sum(len(each.sky.errors) for each in self.exposures[index:])
+        places = zip(sky.free, self.layout.skies[index].tolist(), strict=True)
+        found = {name: self.responses[place] for name, place in places}
+        first = width - sum([len(each.sky.errors) for each in self.exposures[index:]])
         for column, (name, error) in enumerate(sky.errors.items(), first):
             found[name] = error * np.eye(1, width, column)[0]
         return found
@@ -305,14 +315,13 @@ class ModelFit:
         """
         for component in self.own:
             if component.is_free_sersic and (place := self.layout.place(component.name, "n")):
-                n, length = component.profile.n, float(np.linalg.norm(responses[place]))
+                (n,), row = component.geometry.shape, responses[place]
+                length = math.sqrt(row.dot(row))
                 reach = _TAIL_SIGMA * length / n
                 if reach > 0:
                     stretch = (min(math.exp(min(reach, 5)), _HIGHEST_LIKELY_INDEX / n) - 1) / reach
-                    direction = responses[place] / length
-                    responses = responses + max(stretch - 1, 0) * np.outer(
-                        responses @ direction, direction
-                    )
+                    along = responses.dot(row) * (max(stretch - 1, 0) / length**2)
+                    responses = responses + along[:, None] * row
         return responses
 
     def coefficient_covariance(self) -> Array:
@@ -325,7 +334,7 @@ class ModelFit:
         objective = replace(self.objective, adjusts_psf=False)
         layout, problem = make_problem(exposures, components, objective, self.backend)
         places = np.concatenate([own[0] for own in layout.coefficients[: len(self.own)]])
-        rows = Linearization(problem, problem.first_state()).responses()[0][places]
+        rows = Linearization(problem, problem.first_state()).responses()[places]
         return self.error_scale**2 * rows @ rows.T
 
     def release(self) -> None:

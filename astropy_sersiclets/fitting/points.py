@@ -27,8 +27,10 @@ COMPACT = 1.0
 _LOG_SIZES = np.linspace(math.log(0.03), math.log(10.0), 40)
 _SIZE_SHARES = np.exp(log_size_density(_LOG_SIZES))
 _SIZE_SHARES /= _SIZE_SHARES.sum()
-# The variance along an axis that a disc adds to the PSF's, over the square of its radius in FWHM.
-_VARIANCE_PER_SIZE = 3.5
+# The variance along an axis that a disc of each size, in FWHM, adds to the PSF's.
+_VARIANCES = 3.5 * np.exp(2 * _LOG_SIZES)
+# What `broadening` makes of that. It is linear in the variance only while that is small.
+_BROADENINGS = _VARIANCES / (1 + _VARIANCES / 2)
 
 
 class PointFit(NamedTuple):
@@ -43,7 +45,7 @@ class PointFit(NamedTuple):
 
 
 def _laplacian(image: Array) -> Array:
-    out = np.zeros_like(image)
+    out = np.zeros(image.shape)
     sides = image[:-2, 1:-1] + image[2:, 1:-1] + image[1:-1, :-2] + image[1:-1, 2:]
     out[1:-1, 1:-1] = sides - 4 * image[1:-1, 1:-1]
     return out
@@ -70,15 +72,13 @@ def broadening(point: ModelFit) -> tuple[float, float]:
 
 
 def _evidence(point: ModelFit, sersic: ModelFit, psf_error: float) -> float:
-    if not point.own[0].coefficients.max() > 0:
+    if not max(point.own[0].coefficients.ravel().tolist()) > 0:
         return 0.0
     excess, error = broadening(point)
     error = math.hypot(error, 2 * psf_error)
-    # The measure is linear in the variance only while that is small.
-    variances = _VARIANCE_PER_SIZE * np.exp(2 * _LOG_SIZES)
-    expected = variances / (1 + variances / 2)
-    gains = (excess**2 - (excess - expected) ** 2) / (2 * error**2)
-    evidence = -(gains.max() + math.log(_SIZE_SHARES @ np.exp(gains - gains.max())))
+    gains = _BROADENINGS * (excess - _BROADENINGS / 2) / error**2
+    best = gains.item(gains.argmax())
+    evidence = -(best + math.log(_SIZE_SHARES.dot(np.exp(gains - best))))
     # A faint host round a bright point hardly broadens it, but shows in chi-square.
     weight = sersic.exposures[0].noise.chi2_per_square * sersic.error_scale**2
     allowed = _CHANCE_GAIN + (2 * psf_error * point.signal_to_noise) ** 2
@@ -92,9 +92,7 @@ def fit_point(sersic: ModelFit) -> PointFit | None:
         return None
     galaxy, center = sersic.own[0], ("x_0", "y_0")
     point = Component.point(galaxy.geometry.x_0, galaxy.geometry.y_0, galaxy.name)
-    point = replace(
-        point, bounds={name: galaxy.bounds[name] for name in galaxy.bounds.keys() & center}
-    )
+    point = point.changed(bounds={n: galaxy.bounds[n] for n in galaxy.bounds.keys() & center})
     is_compact = galaxy.radius() < COMPACT * sersic.exposures[0].resolution
     point = point.holding(name for name in center if not (is_compact and galaxy.is_free(name)))
     neighbors = [neighbor.with_geometry_held() for neighbor in sersic.neighbors]

@@ -24,7 +24,7 @@ class _ProfileAxes(Axes):
             self.transfer[problem.parts["amplitude"]] /= factor
 
     def axes(self, view: int, changes: Array) -> Array:
-        return self.sums @ (self.images @ (changes * self.weights).T)
+        return self.sums.dot(self.images.dot((changes * self.weights).T))
 
     def prior_axes(self) -> Array:
         return self.of_priors

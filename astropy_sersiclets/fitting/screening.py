@@ -70,7 +70,7 @@ def hot_pixels(fit: ModelFit, index: int) -> Array:
     )
     # A nucleus under a PSF that is a little too wide leaves a sharp residual too.
     x, y = (axis[here] for axis in exposure.pixels())
-    excess = abs(residual[here]) / np.maximum(fit.in_sigmas(fit.images[index], index)[here], 1e-9)
+    excess = abs(residual[here]) / np.maximum(fit.signal(index)[here], 1e-9)
     for own in fit.components:
         is_central = np.hypot(x - own.geometry.x_0, y - own.geometry.y_0) < exposure.resolution + 1
         is_hot &= ~is_central | (excess > _NUCLEAR_EXCESS)
@@ -83,7 +83,7 @@ def hot_pixels(fit: ModelFit, index: int) -> Array:
 
 def blank_pixels(fit: ModelFit, index: int) -> Array:
     """Usable pixels where the source is below half of the noise."""
-    return ~fit.exposures[index].mask & (abs(fit.in_sigmas(fit.images[index], index)) < 0.5)
+    return ~fit.exposures[index].mask & (abs(fit.signal(index)) < 0.5)
 
 
 def is_correlated(residual: Array, blank: Array, least: float = 0.03) -> bool:
@@ -122,7 +122,7 @@ def box_variance(fit: ModelFit, index: int, known: float) -> float:
     On such scales the sky's own unevenness can outweigh its photons, and modes would fit it. The
     result is 1 unless it is clearly above what is ``known``.
     """
-    exposure, light = fit.exposures[index], abs(fit.in_sigmas(fit.images[index], index))
+    exposure, light = fit.exposures[index], abs(fit.signal(index))
     scale = exposure.affine.scale if exposure.affine else 1
     radius = scale * max(each.radius() for each in fit.own)
     is_diffuse = radius > _DIFFUSE_RADIUS and light.max() < _DIFFUSE_PEAK

@@ -9,6 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -45,6 +46,7 @@ class Axes(ABC):
     def images_along(self, view: int, steps: Array) -> Array:
         """``[step, pixel]``: the whitened change of one view for steps ``[step, axis]``."""
 
+    @cached_property
     def noise_factor(self) -> Array:
         """``F`` with ``F @ F.T`` the covariance of the axes."""
         size = self.transfer.shape[1]
@@ -57,15 +59,13 @@ class Axes(ABC):
         eigenvalues, vectors = np.linalg.eigh(covariance)
         return vectors * np.sqrt(np.maximum(eigenvalues, 0.0))
 
-    def responses(self) -> tuple[Array, Array]:
-        """``[parameter, fluctuation]``: in full, and with the searched parameters held."""
-        n_linear = self.n_linear
-        if all(noise.is_whitened_exactly for noise in self.noises):
-            held = self.transfer.copy()
-            held[:, n_linear:] = 0.0
-            return self.transfer, held
-        factor = self.noise_factor()
-        return self.transfer @ factor, self.transfer[:, :n_linear] @ factor[:n_linear]
+    def responses(self, holds_searched: bool = False) -> Array:
+        """``[parameter, fluctuation]``; if asked, with the searched parameters held."""
+        transfer = self.transfer
+        if holds_searched:
+            transfer = transfer * (np.arange(transfer.shape[1]) < self.n_linear)
+        is_white = all(noise.is_whitened_exactly for noise in self.noises)
+        return transfer if is_white else transfer @ self.noise_factor
 
 
 class Linearization(Axes):

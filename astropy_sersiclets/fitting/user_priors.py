@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -162,7 +162,7 @@ class UserPriors:
                 raise ValueError(f"it must lie within {_DOMAINS[name]}")
         name = "n" if name == "sersic_index" and "n" in own.basis.geometry_names else name
         if name in _BY_CHART:
-            own = replace(own, limits={**own.limits, name: (low, high)})
+            own = own.changed(limits={**own.limits, name: (low, high)})
         elif name in own.basis.geometry_names or _MODE.fullmatch(name):
             own = own.with_range(name, (low, high))
         elif name in ("flux", "surface_brightness", "fraction") and low >= 0:

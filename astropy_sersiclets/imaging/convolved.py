@@ -77,13 +77,17 @@ def _axis_transform(size: int, n_samples: int) -> Array:
 
 
 @cached
-def _batch_tables(psf: PSF, fft_shape: tuple[int, int], is_single: bool) -> list[Array]:
-    """What `blur_cells` needs of the filter, the PSF and the transforms."""
+def _batch_spectrum(psf: PSF, fft_shape: tuple[int, int], is_single: bool) -> Array:
     along_y, along_x = map(_axis_transform, fft_shape, psf.image.shape)
-    tables = [padded_taps(), along_x @ (along_y @ psf.image).T, *map(_turns, fft_shape)]
-    if not is_single:
-        return tables
-    return [own.astype(np.complex64 if np.iscomplexobj(own) else np.float32) for own in tables]
+    spectrum = along_x @ (along_y @ psf.image).T
+    return spectrum.astype(np.complex64) if is_single else spectrum
+
+
+@lru_cache(maxsize=1024)
+def _batch_tables(fft_shape: tuple[int, int], is_single: bool) -> list[Array]:
+    """The filter's taps, and the `_turns` along y and x."""
+    tables = padded_taps(), *map(_turns, fft_shape)
+    return [own.astype(np.float32) if is_single else own for own in tables]
 
 
 class PaddedGrid:
@@ -110,7 +114,8 @@ class PaddedGrid:
         self, room: Array, split: tuple[Array, tuple[int, int], Array], nodes: Array, out: Array
     ) -> None:
         """Write the pixels that the cells in a room, and those of a split's nodes, make."""
-        tables = _batch_tables(self.psf, self.fft_shape, room.itemsize == 4)
+        key = self.fft_shape, room.itemsize == 4
+        tables = _batch_spectrum(self.psf, *key), *_batch_tables(*key)
         batch_kernels.blur_cells(room, self.shape, *split, nodes, *tables, self.k, out)
 
     @property

@@ -28,7 +28,8 @@ _SAME_SCALE = 8e-3
 _MOST_RESCALING = 20.0
 # Errors are carried to first order, which a larger one is beyond; it is likely a percentage.
 _LARGEST_ERROR = 0.5
-_CACHE_SIZE = 24  # results kept for each PSF
+# Results kept for each PSF: the first number of any size, and up to the second within these bytes.
+_CACHE_SIZES, _CACHE_BYTES = (24, 256), 2**22
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -221,6 +222,13 @@ class PSF:
         return f"<PSF {nx} x {ny}, oversampling={self.oversampling}, FWHM {self.fwhm:.2f} pixels>"
 
 
+def _is_full(cache: dict[Hashable, Any]) -> bool:
+    if not _CACHE_SIZES[0] <= len(cache) < _CACHE_SIZES[1]:
+        return len(cache) >= _CACHE_SIZES[1]
+    arrays = (each.image if isinstance(each, PSF) else each for each in cache.values())
+    return sum([getattr(each, "nbytes", 0) for each in arrays]) > _CACHE_BYTES
+
+
 def cached(
     function: Callable[Concatenate[PSF, _Arguments], _Result],
 ) -> Callable[Concatenate[PSF, _Arguments], _Result]:
@@ -232,7 +240,7 @@ def cached(
         result = psf._cache.get(key)
         if result is None:
             result = function(psf, *args, **kwargs)
-            if len(psf._cache) >= _CACHE_SIZE:
+            if _is_full(psf._cache):
                 psf._cache.clear()
             psf._cache[key] = result
         return result

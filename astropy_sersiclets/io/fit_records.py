@@ -31,7 +31,7 @@ _SCORES = "n_parameters", "penalty", "converged", "lost_rank"
 def _components_record(components: Sequence[Component], template: Model) -> Record:
     """The astropy model holds what it can, and the rest is listed beside it."""
     own = [component for component in components if not component.is_neighbor]
-    others = [replace(each, is_neighbor=False) for each in components if each.is_neighbor]
+    others = [each.changed(is_neighbor=False) for each in components if each.is_neighbor]
     models = [
         as_astropy(template, own),
         *(as_astropy(plain_template(each), [each]) for each in others),
@@ -171,7 +171,7 @@ def source_from_version_1(
 
     def fit(name: str, chi2: float, free: tuple[str, ...]) -> ModelFit:
         (component,) = as_components(models[name], ["sersic"])
-        skies, parts = (Sky(state["sky"], free=free),), (replace(component, unset=frozenset()),)
+        skies, parts = (Sky(state["sky"], free=free),), (component.changed(unset=frozenset()),)
         n_free = sum(
             map(component.is_free, (*component.basis.geometry_names, *component.basis.names))
         )

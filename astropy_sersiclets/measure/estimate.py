@@ -41,26 +41,21 @@ def exactly(value: float, like: Array) -> Estimate:
     return Estimate(value, np.zeros(like.shape[-1]))
 
 
-class EllipseEstimate(NamedTuple):
-    """An ellipse, with rows of responses for its x, y, e1 and e2."""
+class EllipseEstimate:
+    """An ellipse, with rows of responses for its x, y, e1 and e2. The angle is in degrees."""
 
-    value: Ellipse
-    responses: Array
-
-    @property
-    def axis_ratio(self) -> Estimate:
-        _, _, e1, e2 = self.value
-        angle, slope = math.atan2(e2, e1), -2 / (1 + math.hypot(e1, e2)) ** 2
-        slopes = slope * math.cos(angle), slope * math.sin(angle)
-        return Estimate(self.value.axis_ratio, np.dot(slopes, self.responses[2:]))
-
-    @property
-    def position_angle(self) -> Estimate:
-        """In degrees."""
-        _, _, e1, e2 = self.value
-        slope = math.degrees(1 / max(2 * (e1 * e1 + e2 * e2), 1e-100))
-        response = np.dot((-e2 * slope, e1 * slope), self.responses[2:])
-        return Estimate(math.degrees(self.value.angle), response)
+    def __init__(self, value: Ellipse, responses: Array) -> None:
+        self.value, self.responses = value, responses
+        (_, _, e1, e2), angle = value, value.angle
+        flattening = -2 / (1 + math.hypot(e1, e2)) ** 2
+        turning = math.degrees(1 / max(2 * (e1 * e1 + e2 * e2), 1e-100))
+        slopes = [
+            [flattening * math.cos(2 * angle), flattening * math.sin(2 * angle)],
+            [-e2 * turning, e1 * turning],
+        ]
+        changes = np.dot(slopes, responses[2:])
+        self.axis_ratio = Estimate(value.axis_ratio, changes[0])
+        self.position_angle = Estimate(math.degrees(angle), changes[1])
 
     def semi_major(self, circular: Estimate) -> Estimate:
         """The semi-major axis of such an ellipse with this circularised radius."""
@@ -70,15 +65,15 @@ class EllipseEstimate(NamedTuple):
 
     def named(self) -> dict[str, Estimate]:
         names = "x_centroid", "y_centroid", "e1", "e2"
-        parts = dict(zip(names, map(Estimate, self.value, self.responses), strict=True))
+        parts = {name: Estimate(self.value[i], self.responses[i]) for i, name in enumerate(names)}
         return parts | {"axis_ratio": self.axis_ratio, "position_angle": self.position_angle}
 
 
 def with_errors(estimates: dict[str, Estimate]) -> dict[str, float]:
     """Plain numbers, each followed by its ``_err``."""
     numbers = {}
-    for name, estimate in estimates.items():
-        numbers[name] = float(estimate.value)
-        ceiling = _RANDOM_ANGLE if name.endswith("angle") else math.inf
-        numbers[name + "_err"] = min(estimate.error, ceiling)
+    for name, (value, response) in estimates.items():
+        error = math.sqrt(response.dot(response))
+        is_capped = error > _RANDOM_ANGLE and name.endswith("angle")
+        numbers[name], numbers[name + "_err"] = float(value), _RANDOM_ANGLE if is_capped else error
     return numbers

@@ -13,11 +13,11 @@ from .._lazy import compiled
 from .._types import Array
 from ..backends import CPU
 from ..backends.sersic import evaluate
-from ..basis.geometry import Ellipse, Geometry
+from ..basis.geometry import GEOMETRY_NAMES, Ellipse, Geometry
 from ..fitting.model_fit import ModelFit
 from ..scene.component import Component
 from ..scene.radial import light_rings, lowest_mode_flux
-from .estimate import EllipseEstimate, Estimate
+from .estimate import EllipseEstimate, Estimate, exactly
 
 kernels = compiled("measure.kernels")
 
@@ -29,6 +29,8 @@ _EDGE_WIDTH = 0.75
 _FEWEST_ANGLES, _ANGLES_OF_A_SUM = 16, 48
 _RELATIVE_STEP = 1e-5
 _IDENTITY = np.eye(4)
+_BETA = GEOMETRY_NAMES.index("beta")
+_ELLIPSE = np.array([GEOMETRY_NAMES.index(name) for name in ("x_0", "y_0", "e1", "e2")])
 
 # From weights [functional, point] to the responses of those weighted sums.
 Respond = Callable[[Array], Array]
@@ -55,7 +57,7 @@ class Light(ABC):
 
     def __init__(self, fit: ModelFit, components: Sequence[Component], band: int) -> None:
         self.fit, self.components, self.band = fit, components, band
-        self.order = max(component.order for component in components)
+        self.order = max([component.order for component in components])
         self._radii: dict[float, Estimate] = {}
 
     def responses(self, component: Component) -> Array:
@@ -63,7 +65,7 @@ class Light(ABC):
         layout = self.fit.layout
         rank = layout.rank(component.name)
         places = np.concatenate([layout.geometry[rank], layout.coefficients[rank][self.band]])
-        return self.fit.responses[places]
+        return self.fit.responses.take(places, axis=0)
 
     def _evaluate(self, component: Component, x: Array, y: Array) -> tuple[Array, Respond]:
         evaluation = evaluate(component.basis, component.geometry, x, y, CPU)
@@ -85,10 +87,10 @@ class Light(ABC):
         total = _total([values for values, _ in parts])
         return total, lambda functionals: _total([own(functionals) for _, own in parts])
 
-    def masses_for(self, order: int, n_angles: int | None = None) -> Masses:
+    def masses_for(self, order: int) -> Masses:
         """Fine enough to be summed against modes up to this order."""
         fewest = _ANGLES_OF_A_SUM * (len(self.components) > 1)
-        n_angles = n_angles or max(_FEWEST_ANGLES + 2 * order, fewest)
+        n_angles = max(_FEWEST_ANGLES + 2 * order, fewest)
         points, parts, step, done = [], [], 0.0, 0
         for component in self.components:
             geometry = component.geometry
@@ -147,24 +149,22 @@ class ProfileLight(Light):
 
     def radial(self, function: Callable[[Geometry], float]) -> Estimate:
         """A function of beta and the shape."""
-        value = function(self.component.geometry)
-        slopes = [0.0] * len(self.rows)
-        for index, step, moved in self._nudged:
-            slopes[index] = (function(moved) - value) / step
-        return Estimate(value, np.dot(slopes, self.rows))
+        value, (moved, rows) = function(self.component.geometry), self._nudged
+        return Estimate(value, rows.dot([function(each) - value for each in moved]))
 
     @cached_property
-    def _nudged(self) -> list[tuple[int, float, Geometry]]:
-        """For beta and each value of the shape: its row, a small step, and where that leads."""
-        basis, nudged = self.component.basis, []
-        for index, name in enumerate(basis.geometry_names):
-            if name not in ("x_0", "y_0", "e1", "e2") and np.count_nonzero(self.rows[index]):
-                values = self.component.geometry.values
-                size = values[index] if name == "beta" else max(abs(values[index]), 0.01)
-                values[index] += (step := _RELATIVE_STEP * size)
-                if basis.allows(values):  # or else the search held it on that edge too
-                    nudged.append((index, step, Geometry.from_values(values)))
-        return nudged
+    def _nudged(self) -> tuple[list[Geometry], Array]:
+        """Small steps in beta and in each value of the shape; and ``[fluctuation, step]``."""
+        basis, geometry = self.component.basis, self.component.geometry
+        moved, rates = list[Geometry](), list[list[float]]()
+        for index in (_BETA, *range(len(GEOMETRY_NAMES), len(basis.geometry_names))):
+            values = geometry.values
+            size = values[index] if index == _BETA else max(abs(values[index]), 0.01)
+            values[index] += (step := _RELATIVE_STEP * size)
+            if basis.allows(values):  # or else the search held it on that edge too
+                moved.append(Geometry.from_values(values))
+                rates.append([(row == index) / step for row in range(len(self.rows))])
+        return moved, np.dot(rates, self.rows).T
 
     @cached_property
     def amplitude(self) -> Estimate:
@@ -183,13 +183,13 @@ class ProfileLight(Light):
 
     @cached_property
     def ellipse(self) -> EllipseEstimate:
-        places = map(self.component.basis.geometry_names.index, ("x_0", "y_0", "e1", "e2"))
-        return EllipseEstimate(self.component.geometry.ellipse, self.rows[list(places)])
+        return EllipseEstimate(self.component.geometry.ellipse, self.rows.take(_ELLIPSE, axis=0))
 
     def _circular_radii(self, fractions: Sequence[float]) -> list[Estimate]:
         radius = self.component.basis.flux_radius
-        size = 0.0 if self.component.is_point else 1.0
-        return [self.radial(partial(radius, fraction=f)).times(size) for f in fractions]
+        if self.component.is_point:
+            return [exactly(0.0, self.rows)] * len(fractions)
+        return [self.radial(partial(radius, fraction=fraction)) for fraction in fractions]
 
     @property
     def sersic_index(self) -> Estimate:

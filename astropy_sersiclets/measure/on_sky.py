@@ -7,11 +7,12 @@ import numpy as np
 from astropy import units as u
 
 from .._types import Array
-from ..basis.geometry import axis_ratio, round_frame_matrix
 from .estimate import EllipseEstimate, Estimate
 
 if TYPE_CHECKING:
     from astropy.wcs.wcsapi import BaseHighLevelWCS
+
+_STEP = 1e-7  # of the ellipticity, for derivatives
 
 
 class TangentPlane(NamedTuple):
@@ -83,27 +84,33 @@ class Calibration(NamedTuple):
 def shape_on_sky(ellipse: EllipseEstimate, radius: Estimate, plane: TangentPlane) -> list[Estimate]:
     """The semi-major axis in arcseconds, the axis ratio, and the angle east of north in degrees."""
 
-    def on_sky(e1: float, e2: float, major: float) -> Array:
-        axes = plane.matrix @ round_frame_matrix(-e1, -e2) * major * math.sqrt(axis_ratio(e1, e2))
-        (ee, en), (_, nn) = (axes @ axes.T).tolist()
+    (east_x, east_y), (north_x, north_y) = plane.matrix.tolist()
+
+    def on_sky(e1: float, e2: float) -> tuple[float, float, float]:
+        """For a semi-major axis of one pixel."""
+        east = east_x * (1 + e1) + east_y * e2, east_x * e2 + east_y * (1 - e1)
+        north = north_x * (1 + e1) + north_y * e2, north_x * e2 + north_y * (1 - e1)
+        ee, nn = east[0] ** 2 + east[1] ** 2, north[0] ** 2 + north[1] ** 2
+        en = east[0] * north[0] + east[1] * north[1]
         mean, split = (ee + nn) / 2, math.hypot((nn - ee) / 2, en)
-        angle = math.degrees(0.5 * math.atan2(2 * en, nn - ee)) % 180
-        return np.array(
-            [math.sqrt(mean + split), math.sqrt(max(mean - split, 0) / (mean + split)), angle]
+        return (
+            math.sqrt(mean + split) / (1 + math.hypot(e1, e2)),
+            math.sqrt(max(mean - split, 0) / (mean + split)),
+            math.degrees(0.5 * math.atan2(2 * en, nn - ee)) % 180,
         )
 
-    size = radius.value if radius.value > 0 else 1.0
-    values = np.array([ellipse.value.e1, ellipse.value.e2, size])
-    here, steps = on_sky(*values), 1e-7 * np.array([1, 1, size])
-    of_size, of_ratio, of_angle = np.transpose(
-        [on_sky(*(values + s)) - here for s in np.diag(steps)]
-    )
-    slopes = np.array([of_size, of_ratio, (of_angle + 90) % 180 - 90]) / steps
-    _, _, of_e1, of_e2 = ellipse.responses
-    major, *rest = map(
-        Estimate, here.tolist(), slopes @ [of_e1, of_e2, np.nan_to_num(radius.response)]
-    )
-    return [major.times(radius.value / size), *rest]
+    _, _, e1, e2 = ellipse.value
+    scale, ratio, angle = on_sky(e1, e2)
+    changes = [
+        (radius.value * (own[0] - scale), own[1] - ratio, (own[2] - angle + 90) % 180 - 90)
+        for own in (on_sky(e1 + _STEP, e2), on_sky(e1, e2 + _STEP))
+    ]
+    responses = np.array(changes).T.dot(ellipse.responses[2:]) / _STEP
+    return [
+        Estimate(scale * radius.value, responses[0] + scale * radius.response),
+        Estimate(ratio, responses[1]),
+        Estimate(angle, responses[2]),
+    ]
 
 
 def sky_estimates(

@@ -1,6 +1,7 @@
 """The flags that follow from a fit. Each is raised only when a published number is in doubt."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,6 @@ from ..fitting.orders import highest_resolved_order
 from ..fitting.recipe import SourceFit
 from ..fitting.screening import blank_pixels, is_correlated
 from ..flags import Flags
-from ..scene.sky import SKY_NAMES, sky_templates
 
 _NARROWEST_PSF = 1.6  # FWHM in the PSF's own samples, below which it is aliased
 _MOST_OUTSIDE, _MOST_MASKED = 0.1, 0.2  # shares of the flux
@@ -38,9 +38,10 @@ class Doubts(NamedTuple):
     needless: list[str]
 
 
-def _exceeds_noise(squares: Array, kurtosis: float) -> bool:
-    count = max(squares.size, 1)
-    return bool(squares.sum() / count > _WORST_FIT + _CHANCE * math.sqrt((2 + kurtosis) / count))
+def _exceeds_noise(residuals: Array, count: int, kurtosis: float) -> bool:
+    count = max(count, 1)
+    allowed = _WORST_FIT + _CHANCE * math.sqrt((2 + kurtosis) / count)
+    return bool(residuals.dot(residuals) / count > allowed)
 
 
 def _is_poor(fit: ModelFit, index: int, residual: Array, signal: Array) -> bool:
@@ -48,23 +49,37 @@ def _is_poor(fit: ModelFit, index: int, residual: Array, signal: Array) -> bool:
     if exposure.photon_noise is not None:  # a few counts scatter more than a Gaussian's square
         electrons = (exposure.error * exposure.photon_noise.gain)[~exposure.mask] ** 2
         kurtosis = float(np.mean(1 / electrons))
-    regions = abs(signal) > BODY_LEVEL, ~exposure.mask
-    return any(_exceeds_noise(np.square(residual[region]), kurtosis) for region in regions)
+    body = residual[abs(signal) > BODY_LEVEL]
+    return _exceeds_noise(body, body.size, kurtosis) or _exceeds_noise(
+        residual.ravel(), exposure.noise.n_used, kurtosis
+    )
+
+
+@lru_cache(maxsize=256)
+def _powers(size: int) -> Array:
+    """``[power, pixel]``: the offsets from the middle of an axis, to the powers 0, 1 and 2."""
+    return (np.arange(size) - (size - 1) / 2) ** np.arange(3)[:, None]
 
 
 def _sky_tilt(fit: ModelFit, index: int) -> float:
     """The r.m.s. of a plane in the residual's outskirts, in sigma; 0 if it is not significant."""
-    exposure = fit.exposures[index]
-    taper = 1 / np.hypot(1, fit.in_sigmas(fit.images[index], index) / 3)
-    planes = sky_templates(exposure.shape, SKY_NAMES).reshape(len(SKY_NAMES), -1)
-    design = planes * (taper.ravel() * exposure.noise.weights)
-    gram, projections = design @ design.T, design @ (fit.residual(index) * taper).ravel()
-    if not np.linalg.det(gram / gram.max(initial=1e-300)) > 0:
+    exposure, signal = fit.exposures[index], fit.signal(index)
+    taper, weights = 9 / (9 + signal * signal), exposure.noise.weights.reshape(signal.shape)
+    rows, columns, tapered = *map(_powers, exposure.shape), taper * weights
+    (total, x, xx), (y, xy, _), (yy, _, _) = rows.dot(tapered * weights).dot(columns.T).tolist()
+    (level, u, _), (v, _, _), _ = rows.dot(tapered * fit.residual(index)).dot(columns.T).tolist()
+    if not total > 0:
         return 0.0
-    gain = projections @ np.linalg.solve(gram, projections) - projections[0] ** 2 / gram[0, 0]
+    # The normal equations of the two slopes, once the level is taken out.
+    x, y = x / total, y / total
+    xx, xy, yy = xx / total - x * x, xy / total - x * y, yy / total - y * y
+    u, v, determinant = u - x * level, v - y * level, xx * yy - xy * xy
+    if not determinant > 1e-9:  # the pixels lie on a line
+        return 0.0
+    gain = (u * u * yy - 2 * u * v * xy + v * v * xx) / (determinant * total)
     if gain < _TILT_SIGMA**2 * exposure.noise.chi2_per_square:
         return 0.0
-    return math.sqrt(gain / float(np.square(taper[~exposure.mask]).sum()))
+    return math.sqrt(gain / float(taper[~exposure.mask].sum()))
 
 
 def _sky_is_uncertain(
@@ -130,20 +145,22 @@ def doubts(
     exposure, image = fit.exposures[index], source.measured.images[index]
     residual, psf = fit.residual(index), exposure.psf
     flux, radius = numbers["flux"], numbers["half_light_radius"]
-    is_poor = _is_poor(fit, index, residual, fit.in_sigmas(image, index))
+    signal = fit.signal(index) if fit is source.measured else fit.in_sigmas(image, index)
+    is_poor = _is_poor(fit, index, residual, signal)
+    seen, has_mask = float(image.sum()), exposure.noise.n_used < image.size
     is_noise_described = exposure.correlation is not None or exposure.covariance is not None
     smallest = _SMALLEST_SIZE_WITHOUT_PSF if psf is None else _SMALLEST_SIZE * exposure.resolution
     is_unresolved = is_point or (radius < smallest and not parts)
     is_sized = is_balanced and numbers["half_light_radius_err"] < _LARGEST_ERROR * radius
     tilt = 0.0 if fit.skies[index].is_tilted else _sky_tilt(source.lowest, index)
     needless = _needless(source, parts)
-    outside = source.measured.total_flux(exposure.band) * exposure.factor - image.sum()
+    outside = source.measured.total_flux(exposure.band) * exposure.factor - seen
     conditions = {
         Flags.UNDERSAMPLED: (psf is not None and psf.fwhm * psf.oversampling < _NARROWEST_PSF)
         or (fit is not source.measured and fit.order > highest_resolved_order(source.lowest)),
         Flags.TRUNCATED: not is_point and outside > _MOST_OUTSIDE * abs(flux) * exposure.factor,
         Flags.UNRESOLVED: is_unresolved,
-        Flags.MUCH_MASKED: image[exposure.mask].sum() > _MOST_MASKED * abs(image.sum()),
+        Flags.MUCH_MASKED: has_mask and image[exposure.mask].sum() > _MOST_MASKED * abs(seen),
         Flags.SKY_UNCERTAIN: not is_point and _sky_is_uncertain(source, numbers, index, is_poor),
         Flags.LOW_SIGNAL: not flux > 0 or source.measured.signal_in(exposure.band) < _FAINTEST,
         Flags.POOR_FIT: is_poor,

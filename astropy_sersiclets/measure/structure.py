@@ -1,6 +1,7 @@
 """What the light does along the galaxy's ellipses: profile, Fourier modes and asymmetry."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,16 @@ import numpy as np
 from .._types import Array
 from ..backends import CPU
 from ..backends.sersic import evaluate
+from ..basis.family import Shape
 from ..basis.geometry import Geometry
 from ..basis.modes import Basis, complex_coefficients, polar_indices
 from ..basis.sersic import SersicFamily
+from ..scene.radial import light_rings, tabulated
 from .estimate import Estimate, exactly
 from .light import Light, ProfileLight, Respond
 
 _N_RINGS = 24
+_STANDARD = SersicFamily(smooth=True)
 
 
 class Rings(NamedTuple):
@@ -90,21 +94,35 @@ def fourier_modes(light: Light, m_max: int) -> tuple[list[Estimate], list[Estima
     return estimates[:m_max], estimates[m_max:]
 
 
+@lru_cache(maxsize=256)
+def _round_morphology(basis: Basis, shape: Shape) -> Array:
+    """`morphology_vector` of a lowest mode. It is round in its own frame, so only m = 0 is left."""
+    family, m = basis.family, polar_indices(basis.n_max)[:, 1]
+    t, widths = light_rings(family, shape, basis.n_max)
+    shares = (
+        np.exp(family.radial(t, shape)[0] + 2 * t) * widths * (2 * math.pi / family.area(shape))
+    )
+    radii, standard = np.exp(t) / family.flux_radius(shape, 0.5), Basis(_STANDARD, basis.n_max)
+    modes = evaluate(standard, Geometry(0.0, 0.0, 0.5, shape=(1.0,)), radii, 0 * radii, CPU).modes()
+    return (modes @ shares * (m == 0))[m >= 0]
+
+
 def morphology_vector(
     light: Light, n_max: int, with_error: bool = False
 ) -> tuple[Array, Array | None]:
     """The light's coefficients in a standard basis, free of flux, size and angle; and errors."""
-    flux, radius = light.flux, _radius(light, 0.5)
-    basis, ellipse = Basis(SersicFamily(smooth=True), n_max), light.ellipse.value
+    flux = light.flux
+    if isinstance(light, ProfileLight) and flux.value and not with_error:
+        own, shape = Basis(light.component.basis.family, n_max), light.component.geometry.shape
+        if own.family == _STANDARD:
+            return tabulated(_round_morphology, own, *shape), None
+        return _round_morphology(own, shape).copy(), None
+    basis, ellipse, radius = Basis(_STANDARD, n_max), light.ellipse.value, _radius(light, 0.5)
     standard = Geometry(ellipse.x, ellipse.y, radius / 2, ellipse.e1, ellipse.e2, (1.0,))
     scale, m = radius / (flux.value or math.nan), polar_indices(n_max)[:, 1]
-    # A profile is round in its own frame: one angle stands for all, and only m = 0 is left.
-    is_round = isinstance(light, ProfileLight) and not with_error
-    masses = light.masses_for(max(light.order, n_max), 1 if is_round else None)
+    masses = light.masses_for(max(light.order, n_max))
     modes = evaluate(basis, standard, masses.x, masses.y, CPU).modes()
     real = modes @ masses.fluxes * scale
-    if is_round:
-        return (real * (m == 0))[m >= 0], None
     vector = complex_coefficients(real, n_max)[m >= 0]
     moduli = np.where(m[m >= 0] == 0, vector.real, abs(vector))
     if not with_error:

@@ -121,7 +121,9 @@ class Measurements:
     @cached_property
     def sersic(self) -> dict[str, float]:
         """Of the plain Sérsic fit."""
-        light = ProfileLight(self.source.sersic, self.source.sersic_component, self.band)
+        fit, light = self.source.sersic, self.light
+        if not (isinstance(light, ProfileLight) and light.fit is fit):
+            light = ProfileLight(fit, self.source.sersic_component, self.band)
         (radius,) = light.flux_radii([0.5])
         estimates = {
             "sersic_index": light.sersic_index,

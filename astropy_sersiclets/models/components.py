@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -83,7 +83,7 @@ def _tie(tie: Callable[[Model], float], model: Model, keys: list[Key]) -> TieFun
 def _bare_component(part: Model, name: str) -> Component:
     if isinstance(part, PointSource2D):
         point = Component.point(float(part.x_0.value), float(part.y_0.value), name)
-        return replace(point, coefficients=np.array([[part.flux.value]], float))
+        return point.with_coefficients(np.array([[part.flux.value]], float))
     values, (nonlinear, linear) = part.parameters.copy(), places_of(part)
     geometry = Geometry.from_values(values[nonlinear])
     return Component(name, basis_of(part), geometry, values[None, linear])
@@ -104,7 +104,7 @@ def _components(model: Model, names: Sequence[str]) -> Iterator[Component]:
         if "beta" in unset:  # A is held only for being degenerate with beta
             unset |= untouched & {"A"}
         constraints = {"held": {**bare.held, **held}, "bounds": bounds, "ties": ties}
-        yield replace(bare, **constraints, unset=frozenset(unset))  # type: ignore[arg-type]
+        yield bare.changed(**constraints, unset=frozenset(unset))
 
 
 def as_components(model: Model, names: Sequence[str] = ()) -> tuple[Component, ...]:

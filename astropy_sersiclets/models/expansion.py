@@ -141,7 +141,7 @@ class Expansion2D(GalaxyModel2D):
 
         Constraints, the name, ``meta`` and a bounding box that was set are kept.
         """
-        settings = dict(self._settings(), n_max=n_max)
+        settings: dict[str, Any] = self._settings() | {"n_max": n_max}
         kept = self._basis.with_order(check_order(n_max)).names
         dropped = set(self._basis.names) - set(kept)
         names = [name for name in self.param_names if name not in dropped]

@@ -33,7 +33,7 @@ class _Draw(ModelFit):
 
     @property
     def responses(self) -> Array:
-        return np.zeros((self.layout.parameters.values.size, 1))
+        return np.zeros((self.layout.size, 1))
 
     def sky_responses(self, index: int = 0) -> dict[str, Array]:
         return {}

@@ -66,7 +66,7 @@ def _free_to_stay(component: Component, exposure: Exposure) -> Component:
     ):
         if not first - 0.5 <= at <= first + size - 0.5:
             bounds.setdefault(name, (min(at, first) - size, max(at, first + size) + size))
-    return component if len(bounds) == len(component.bounds) else replace(component, bounds=bounds)
+    return component if len(bounds) == len(component.bounds) else component.changed(bounds=bounds)
 
 
 def _first_fit(
@@ -83,7 +83,7 @@ def _first_fit(
         return fit_model(exposures, [*seeded, *neighbors], recipe.objective, recipe.solver), True
     limits = {name: own[0].bounds[name] for name in _CENTER if name in own[0].bounds}
     sersic = Component.sersic(start)
-    sersic = replace(sersic, bounds={**sersic.bounds, **limits})
+    sersic = sersic.changed(bounds={**sersic.bounds, **limits})
     objective = Objective(recipe.likelihood, recipe.weak_priors)
     return fit_model(exposures, [sersic, *neighbors], objective, recipe.solver), False
 
@@ -191,7 +191,7 @@ def fit_source(
     if recipe.sky_limits:
         exposures = [replace(each, sky=each.sky.within(recipe.sky_limits)) for each in exposures]
     others = [
-        replace(each, is_neighbor=True, name=f"neighbor {i}") for i, each in enumerate(neighbors)
+        each.changed(is_neighbor=True, name=f"neighbor {i}") for i, each in enumerate(neighbors)
     ]
     others = [_free_to_stay(each, exposures[0]) for each in others]
     first, is_own = _first_fit(exposures, recipe, start, others)

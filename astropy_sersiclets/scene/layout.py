@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -60,64 +61,46 @@ class Layout:
         self.components, self.exposures = components, exposures
         self.images = templates or [None] * len(exposures)
         self.n_bands = 1 + max(exposure.band for exposure in exposures)
-        self._names: list[str] = []
-        self._values: list[float] = []
-        self._fixed: list[bool] = []
-        self._bounds: list[Range] = []
-        self._ties: dict[int, Callable[[Array], float]] = {}
-        self.geometry, self.coefficients = list[Array](), list[Array]()
+        self.size, self.geometry, self.coefficients = 0, list[Array](), list[Array]()
         for component in components:
-            self._add_component(component)
-        self.skies = [self._add_sky(exposure.sky) for exposure in exposures]
-        self.templates = [
-            _NONE if images is None else self._add(["template"] * len(images), [0.0] * len(images))
-            for images in self.images
-        ]
-        fixed, bounds = (
-            np.array(self._fixed),
-            np.array(list(zip(*self._bounds, strict=True)), float),
-        )
-        self.parameters = Parameters(self._names, np.array(self._values), fixed, bounds, self._ties)
+            self.geometry.append(self._next(len(component.basis.geometry_names)))
+            places = self._next(self.n_bands * component.basis.size)
+            self.coefficients.append(places.reshape(self.n_bands, -1))
+        self.skies = [self._next(len(exposure.sky.free)) for exposure in exposures]
+        self.templates = [self._next(0 if each is None else len(each)) for each in self.images]
 
-    def _add(self, names: Sequence[str], values: Sequence[float]) -> Array:
-        self._names += names
-        self._values += values
-        self._fixed += [False] * len(names)
-        self._bounds += [_OPEN] * len(names)
-        return np.arange(len(self._names) - len(names), len(self._names))
+    def _next(self, count: int) -> Array:
+        self.size += count
+        return np.arange(self.size - count, self.size) if count else _NONE
 
-    def _add_own(
-        self, component: Component, names: Sequence[str], values: Sequence[float], band: int
-    ) -> Array:
-        prefix = f"{component.name}." if len(self.components) > 1 else ""
-        places = self._add([prefix + name for name in names] if prefix else names, values)
-        for place, name in enumerate(names, len(self._names) - len(names)):
-            if name in component.ties:
-                self._ties[place] = self._tie(component.ties[name], band)
-            elif name in component.held:
-                self._values[place], self._fixed[place] = component.held[name], True
-            elif name in component.bounds:
-                self._bounds[place] = component.bounds[name]
-        return places
-
-    def _add_component(self, component: Component) -> None:
-        basis, rows = component.basis, component.coefficients.tolist()
-        geometry = self._add_own(component, basis.geometry_names, component.geometry.values, 0)
-        self.geometry.append(geometry)
-        bands = [
-            self._add_own(component, basis.names, rows[min(band, len(rows) - 1)], band)
-            for band in range(self.n_bands)
-        ]
-        self.coefficients.append(np.array(bands))
-
-    def _add_sky(self, sky: Sky) -> Array:
-        if not sky.free:
-            return _NONE
-        names = [f"sky.{name}" for name in sky.free]
-        places = self._add(names, [getattr(sky, name) for name in sky.free])
-        for place, name in zip(places, sky.free, strict=True):
-            self._bounds[place] = sky.bounds.get(name, _OPEN)
-        return places
+    @cached_property
+    def parameters(self) -> Parameters:
+        names, values, limits = list[str](), list[float](), dict[int, Range]()
+        fixed, ties = np.zeros(self.size, bool), dict[int, Callable[[Array], float]]()
+        for component in self.components:
+            basis, rows, first = component.basis, component.coefficients.tolist(), len(names)
+            own = [*basis.geometry_names, *basis.names * self.n_bands]
+            names += own if len(self.components) == 1 else [f"{component.name}.{n}" for n in own]
+            values += component.geometry.values
+            for band in range(self.n_bands):
+                values += rows[min(band, len(rows) - 1)]
+            for place, name in enumerate(own, first):
+                if name in component.ties:
+                    band = max(place - first - len(basis.geometry_names), 0) // basis.size
+                    ties[place] = self._tie(component.ties[name], band)
+                elif name in component.held:
+                    values[place], fixed[place] = component.held[name], True
+                elif name in component.bounds:
+                    limits[place] = component.bounds[name]
+        for sky in (exposure.sky for exposure in self.exposures):
+            for name in sky.free:
+                limits[len(names)] = sky.bounds.get(name, _OPEN)
+                names.append(f"sky.{name}")
+                values.append(getattr(sky, name))
+        values += [0.0] * (self.size - len(names))
+        names += ["template"] * (self.size - len(names))
+        bounds = list(zip(*[limits.get(place, _OPEN) for place in range(self.size)], strict=True))
+        return Parameters(names, np.array(values), fixed, np.array(bounds, float), ties)
 
     def rank(self, name: str) -> int:
         """Which component has this name."""

@@ -1,6 +1,7 @@
 """Integrals of a basis along the radius."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import accumulate
 from operator import mul
@@ -24,6 +25,10 @@ _INNERMOST_SHARE, _OUTERMOST_FALL = 1e-6, 16.0
 _LONGEST_STEP, _STEP_PER_INDEX = 0.3, 0.2
 _LOG_SMALLEST = -700.0
 _INDEX_RATIO = 1.03
+_TABLE_STEP = 0.05  # in ln(n)
+
+# An array that depends smoothly on the values of a basis' shape.
+OfShape = Callable[[Basis, Shape], Array]
 
 
 @lru_cache(maxsize=256)
@@ -142,3 +147,18 @@ def mode_fluxes(basis: Basis, geometry: Geometry) -> Array:
         modes = relative_modes(basis.family, geometry.shape, basis.n_max)
         table[0, :, 0] = modes.values[0] @ modes.widths
     return basis.from_table(table) * (lowest / table[0, 0, 0])
+
+
+@lru_cache(maxsize=1024)
+def _table_about(function: OfShape, basis: Basis, node: int) -> Array:
+    """A function at the four tabulated indices about an interval, along a last axis."""
+    indices = (math.exp(_TABLE_STEP * (node + offset)) for offset in range(-1, 3))
+    return np.stack([function(basis, (n,)) for n in indices], axis=-1)
+
+
+def tabulated(function: OfShape, basis: Basis, n: float) -> Array:
+    """A function of a Sérsic basis' index, by cubic interpolation between values that are kept."""
+    node, s = divmod(math.log(n) / _TABLE_STEP, 1)
+    a, b, c = s + 1, s - 1, s - 2
+    weights = -s * b * c / 6, a * b * c / 2, -a * s * c / 2, a * s * b / 6
+    return _table_about(function, basis, int(node)) @ weights

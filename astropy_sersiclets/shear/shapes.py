@@ -1,7 +1,6 @@
 """The paper's shear estimator: the ellipticity of the model fitted to each stamp."""
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -83,7 +82,7 @@ class ShapeFitter:
         self.sampling, self.sampler = sampling, Sampler((1, 1))
         (galaxy,) = as_components(template, ["sersic"])
         seeded = {name for name in ("x_0", "y_0", "beta", "n") if galaxy.is_free(name)}
-        galaxy = replace(galaxy, unset=frozenset(seeded)).with_order(check_order(n_max))
+        galaxy = galaxy.changed(unset=frozenset(seeded)).with_order(check_order(n_max))
         # In a barely resolved galaxy every quadrupole mimics the ellipticity.
         galaxy = galaxy.holding(
             name

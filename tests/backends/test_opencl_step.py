@@ -135,9 +135,7 @@ def test_a_blend_with_a_star_and_held_values():
 )
 def test_errors_under_correlated_noise(noise, kept):
     steps = assert_steps_agree([SERSICLET, SKY], noise=noise, kept=(kept,))
-    found, expected = (
-        np.linalg.norm(Linearization(*step).responses()[0], axis=1) for step in steps
-    )
+    found, expected = (np.linalg.norm(Linearization(*step).responses(), axis=1) for step in steps)
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 

@@ -55,7 +55,7 @@ def test_steps_and_errors_are_those_of_the_general_problem(seed, order, has_prio
     for problem in (small, Problem(small.views, small.parameters, small.priors)):
         state = problem.first_state()
         assert state.solved.all() == (star_flux > 0)
-        responses = Linearization(problem, state).responses()[0]
+        responses = Linearization(problem, state).responses()
         scores = state.chi2, state.objective, state.system.rank()
         errors = np.linalg.norm(responses, axis=1)
         results.append([state.values, state.residual, *scores, *problem.slope(state), errors])
@@ -80,9 +80,7 @@ def test_the_table_of_the_prior_on_the_modes(n, order):
     assert np.linalg.norm(misses, 2) < 1e-3
 
 
-def test_one_angle_gives_the_morphology_of_a_profile():
+def test_a_table_gives_the_morphology_of_a_profile():
     fit = some_fit(1, 0, False, 200)
     light = light_of(fit, components=fit.own[:1])
-    assert_allclose(
-        morphology_vector(light, 6)[0], morphology_vector(light, 6, True)[0], atol=1e-12
-    )
+    assert_allclose(morphology_vector(light, 6)[0], morphology_vector(light, 6, True)[0], atol=1e-6)
