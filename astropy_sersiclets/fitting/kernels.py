@@ -10,7 +10,7 @@ from .._types import Array
 
 
 @subroutine
-def dot(a: Array, row: int, b: Array, other: int) -> float:
+def _dot(a: Array, row: int, b: Array, other: int) -> float:
     """``a[row] @ b[other]``."""
     size = a.shape[1]
     i, j, whole = row * size, other * size, size - size % (2 * WIDTH)
@@ -25,7 +25,7 @@ def dot(a: Array, row: int, b: Array, other: int) -> float:
 
 
 @subroutine
-def add(target: Array, row: int, factor: float, source: Array, other: int) -> None:
+def _add(target: Array, row: int, factor: float, source: Array, other: int) -> None:
     """``target[row] += factor * source[other]``."""
     size = target.shape[1]
     i, j, whole = row * size, other * size, size - size % WIDTH
@@ -71,9 +71,9 @@ def normal_equations(design: Array, data: Array) -> tuple[Array, Array, bool]:
     size, is_finite = len(design), True
     gram, projections = np.empty((size, size)), np.empty(size)
     for i in range(size):
-        projections[i] = dot(design, i, data, np.intp(0))
+        projections[i] = _dot(design, i, data, np.intp(0))
         for j in range(i + 1):
-            gram[i, j] = gram[j, i] = dot(design, i, design, j)
+            gram[i, j] = gram[j, i] = _dot(design, i, design, j)
         is_finite = is_finite and gram[i, i] < math.inf
     return gram, projections, is_finite
 
@@ -105,7 +105,7 @@ def solve(
             prior_design[i, row] = matrix[row, parameters[i]]
             amplitudes[i] += prior_design[i, row] * target[row]
         for j in range(i + 1):
-            factor[i, j] = gram[i, j] + dot(prior_design, i, prior_design, j)
+            factor[i, j] = gram[i, j] + _dot(prior_design, i, prior_design, j)
         scale[i] = 1 / math.sqrt(factor[i, i]) if factor[i, i] > 1e-300 else 0.0
         for j in range(i + 1):
             factor[i, j] = factor[i, j] * scale[i] * scale[j]
@@ -118,7 +118,7 @@ def solve(
         pixels[0, at] = data[0, at]
     for i in range(size):
         values[parameters[i]] = amplitudes[i]
-        add(pixels, np.intp(0), -amplitudes[i], design, i)
+        _add(pixels, np.intp(0), -amplitudes[i], design, i)
         if amplitudes[i] < bounds[0, i] or amplitudes[i] > bounds[1, i]:
             penalty = math.nan
         if scale[i] > 0:
@@ -131,7 +131,7 @@ def solve(
             rest -= amplitudes[i] * prior_design[i, row]
         residual[n_pixels + row] = rest
         penalty += rest * rest
-    chi2 = dot(pixels, np.intp(0), pixels, np.intp(0))
+    chi2 = _dot(pixels, np.intp(0), pixels, np.intp(0))
     return amplitudes, residual, prior_design, factor, scale, chi2, chi2 + penalty
 
 
@@ -160,23 +160,23 @@ def project(
     for c in range(n):
         for rank in range(moving.size):
             if tangents[c, moving[rank]] != 0:
-                add(images, c, tangents[c, moving[rank]], derivatives, rank)
-        lengths[c] = math.sqrt(dot(images, c, images, c) + dot(of_priors, c, of_priors, c))
+                _add(images, c, tangents[c, moving[rank]], derivatives, rank)
+        lengths[c] = math.sqrt(_dot(images, c, images, c) + _dot(of_priors, c, of_priors, c))
         for i in range(size):
-            own[i] = dot(design, i, images, c) + dot(prior_design, i, of_priors, c)
+            own[i] = _dot(design, i, images, c) + _dot(prior_design, i, of_priors, c)
         _substitute(factor, scale, own)
         for i in range(size):
             absorbed[i, c] = own[i]
-            add(images, c, -own[i], design, i)
-            add(of_priors, c, -own[i], prior_design, i)
+            _add(images, c, -own[i], design, i)
+            _add(of_priors, c, -own[i], prior_design, i)
             own[i] = ridge * own[i] / scale[i] / scale[i] if scale[i] > 0 else 0.0
-        descent[c] = dot(images, c, pixels, np.intp(0))
+        descent[c] = _dot(images, c, pixels, np.intp(0))
         for row in range(n_priors):
             descent[c] += of_priors[c, row] * residual[n_pixels + row]
         for i in range(size):
             descent[c] += own[i] * amplitudes[i]
         for d in range(c + 1):
-            product = dot(images, c, images, d) + dot(of_priors, c, of_priors, d)
+            product = _dot(images, c, images, d) + _dot(of_priors, c, of_priors, d)
             for i in range(size):
                 product += own[i] * absorbed[i, d]
             curvature[c, d] = curvature[d, c] = product

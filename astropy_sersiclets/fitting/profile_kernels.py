@@ -10,10 +10,10 @@ import numpy as np
 from numba.extending import register_jitable
 
 from .._jit import helper, kernel, subroutine
+from .._lanes import WIDTH, filled, load, total
 from .._types import Array
 from ..scene.profile_kernels import N_TERMS, term_weights
 from . import shape_prior
-from .kernels import add, dot
 from .linear import RIDGE
 
 register_jitable(shape_prior.student)
@@ -54,19 +54,33 @@ def _products(first: Array, second: Array) -> Array:
     out = np.empty((len(first), len(second)))
     for i in range(len(first)):
         for j in range(len(second)):
-            out[i, j] = dot(first, i, second, j)
+            product = 0.0
+            for k in range(first.shape[1]):
+                product += first[i, k] * second[j, k]
+            out[i, j] = product
     return out
 
 
 @subroutine
 def _gram(images: Array, weights: Array) -> Array:
     size, n_pixels = images.shape
-    gram, weighted = np.empty((size, size)), np.empty((1, n_pixels))
+    gram, whole = np.empty((size, size)), n_pixels - n_pixels % WIDTH
     for i in range(size):
-        for at in range(n_pixels):
-            weighted[0, at] = images[i, at] * weights[at] * weights[at]
-        for j in range(i + 1):
-            gram[i, j] = gram[j, i] = dot(weighted, np.intp(0), images, j)
+        for first in range(0, i + 1, 4):  # four sums share each weighted load
+            rows = first, min(first + 1, i), min(first + 2, i), min(first + 3, i)
+            a = b = c = d = filled(0.0)
+            for at in range(0, whole, WIDTH):
+                own = load(images, i * n_pixels + at) * load(weights, at) * load(weights, at)
+                a += own * load(images, rows[0] * n_pixels + at)
+                b += own * load(images, rows[1] * n_pixels + at)
+                c += own * load(images, rows[2] * n_pixels + at)
+                d += own * load(images, rows[3] * n_pixels + at)
+            sums = total(a), total(b), total(c), total(d)
+            for rank in range(4):
+                j, product = rows[rank], sums[rank]
+                for at in range(whole, n_pixels):
+                    product += images[i, at] * images[j, at] * weights[at] * weights[at]
+                gram[i, j] = gram[j, i] = product
     return gram
 
 
@@ -113,8 +127,10 @@ def _amplitudes(gram: Array, rows: Array, parts: Array, is_solved: Array) -> Arr
 @subroutine
 def _prior(part: Part, profile: Array, fwhm: float) -> tuple[float, ...]:
     """The rows of `ShapePrior`."""
-    faint, weight = (_faintness(part.signal), 1.0) if part.has_prior else (0.0, 0.0)
-    weights = faint, weight, faint, weight, weight, weight
+    if not part.has_prior:
+        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    faint = _faintness(part.signal)
+    weights = faint, 1.0, faint, 1.0, 1.0, 1.0
     return _deviates(profile[5], profile[2] / fwhm, profile[3], profile[4], weights)
 
 
@@ -165,7 +181,7 @@ def assess(
                 tangents[part.geometry + rank, variable] = 1.0
             elif variable >= n_linear:
                 _decode(part, point, rank, there)
-                moved = _prior(part, there, fwhm)
+                moved = _prior(part, there, fwhm) if rank > 1 else prior
                 for j in range(_N_VALUES):
                     of_priors[variable, first_prior + j] = (prior[j] - moved[j]) / _STEP
                     rate = (there[j] - here[j]) / _STEP if rank > 1 else 1.0 * (j == rank)
@@ -173,9 +189,9 @@ def assess(
                     for term in range(N_TERMS):
                         sums[variable, row + term] += amplitudes[i] * rate * slopes[j, term]
                 # Beta is the radius over 2**n.
-                of_size, of_index = tangents[part.geometry + 2], tangents[part.geometry + 5]
-                of_size[variable] -= here[2] * math.log(2.0) * of_index[variable]
-                of_size[variable] *= math.exp(-math.log(2.0) * here[5])
+                of_index = here[2] * math.log(2.0) * tangents[part.geometry + 5, variable]
+                tangents[part.geometry + 2, variable] -= of_index
+                tangents[part.geometry + 2, variable] *= math.exp(-math.log(2.0) * here[5])
 
     normal, penalties = _products(_products(sums, gram), sums), _products(of_priors, of_priors)
     chi2 = normal[size, size]
@@ -217,6 +233,8 @@ def orthonormal_axes(
     axes, prior_axes = np.zeros((size, sums.shape[1])), np.zeros((size, of_priors.shape[1]))
     for i in range(size):
         for j in range(i + 1):
-            add(axes, i, steps[i, j], sums, j)
-            add(prior_axes, i, steps[i, j], of_priors, j)
+            for k in range(axes.shape[1]):
+                axes[i, k] += steps[i, j] * sums[j, k]
+            for k in range(prior_axes.shape[1]):
+                prior_axes[i, k] += steps[i, j] * of_priors[j, k]
     return _products(tangents, steps), axes, prior_axes

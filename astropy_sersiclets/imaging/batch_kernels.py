@@ -292,36 +292,63 @@ def load_cells(
 
 
 @kernel
-def blur_cells(
+def apply_split(
     room: Array,
     shape: tuple[int, int],
+    fft_shape: tuple[int, int],
     window: Array,
     corner: tuple[int, int],
     nodes: Array,
     node_cells: Array,
-    spectrum: Array,
     taps: Array,
-    turns_y: Array,
-    turns_x: Array,
-    k: int,
-    out: Array,
 ) -> None:
-    """The rest of `ConvolvedPlan.fill`. ``corner`` is the window's first row and column.
-
-    ``spectrum[x, y]`` is scrambled, and moves the last cell to the first.
-    """
-    (ny, nx), (_, out_ny, out_nx) = shape, out.shape
-    cells = cells_in(room, (len(turns_y), len(turns_x)))
-    flat, pitch = cells.ravel(), cells.shape[1] * WIDTH
-    for y in range(len(cells)):
-        for at in range(y * pitch + (nx * WIDTH if y < ny else 0), (y + 1) * pitch, WIDTH):
-            store(cells, at, filled(taps[0]))
+    """Leave the outer share of the samples, and add the inner one. See `Split`."""
+    cells = cells_in(room, fft_shape)
+    pitch = cells.shape[1] * WIDTH
     for y in range(window.shape[0]):
         for x in range(window.shape[1]):
             at = (corner[0] + y) * pitch + (corner[1] + x) * WIDTH
             store(cells, at, load(cells, at) * window[y, x])
     if nodes.size:
         _add_nodes(nodes, node_cells, shape, taps, cells)
+
+
+@kernel
+def cut_strips(
+    room: Array,
+    shape: tuple[int, int],
+    fft_shape: tuple[int, int],
+    step: int,
+    new_room: Array,
+    new_fft_shape: tuple[int, int],
+) -> None:
+    """Fill a new room with eight overlapping strips of the first image, so many rows apart."""
+    cells, strips = cells_in(room, fft_shape), cells_in(new_room, new_fft_shape)
+    for y in range(len(strips)):
+        for lane in range(WIDTH):
+            row = min(lane * step + y, shape[0] - 1)  # what lies beyond reaches no pixel
+            for x in range(shape[1]):
+                value = cells[np.uint64(row), np.uint64(x), 0]
+                strips[np.uint64(y), np.uint64(x), np.uint64(lane)] = value
+
+
+@kernel
+def blur_cells(
+    room: Array,
+    shape: tuple[int, int],
+    spectrum: Array,
+    turns_y: Array,
+    turns_x: Array,
+    k: int,
+    out: Array,
+) -> None:
+    """As `PaddedGrid.convolve`. ``spectrum[x, y]`` is scrambled, and moves the last cell to 0."""
+    (ny, nx), (_, out_ny, out_nx) = shape, out.shape
+    cells = cells_in(room, (len(turns_y), len(turns_x)))
+    flat, pitch = cells.ravel(), cells.shape[1] * WIDTH
+    for y in range(len(cells)):
+        for at in range(y * pitch + (nx * WIDTH if y < ny else 0), (y + 1) * pitch, WIDTH):
+            store(cells, at, filled(turns_y[0, 1]))  # the sine of 0
     # Where the first pixel ends up.
     top, right = len(turns_y) - ny + (out_ny - 1) * k, len(turns_x) - nx + (out_nx - 1) * k
     _convolve(cells, ny, (top - (out_ny - 1) * k, top + 1), spectrum, turns_y, turns_x)

@@ -27,6 +27,7 @@ _CACHE_BYTES = 2**20  # images are transformed in batches of about this size
 # Eight images at once take 64 bytes a sample, however few are wanted. For one or two, that pays
 # only on grids up to the first size; and on grids above the second it takes too much memory.
 _ALWAYS_BATCHED, _LARGEST_BATCHED = 128**2, 1500**2
+_FEWEST_FOR_STRIPS = 1500  # samples
 _MOST_SPECULATED = 700**2  # on larger grids, images that may go unused cost too much
 # Single precision is not enough above this order, where modes cancel each other; nor for a core
 # under so many pixels, where the largest image of a batch would spoil the others.
@@ -114,9 +115,23 @@ class PaddedGrid:
         self, room: Array, split: tuple[Array, tuple[int, int], Array], nodes: Array, out: Array
     ) -> None:
         """Write the pixels that the cells in a room, and those of a split's nodes, make."""
+        is_single, (n_images, ny, nx) = room.itemsize == 4, out.shape
+        taps = _batch_tables(self.fft_shape, is_single)[0]
+        batch_kernels.apply_split(room, self.shape, self.fft_shape, *split, nodes, taps)
+        if n_images > 1 or ny * self.shape[1] < _FEWEST_FOR_STRIPS:
+            return self._blur_cells(room, out)
+        # One image fills all the lanes once it is cut into strips.
+        pixels = np.empty((_LANES, height := -(-ny // _LANES), nx))
+        strips = PaddedGrid((height, nx), (0.0, 0.0), self.psf)
+        target = strips.room(is_single), strips.fft_shape
+        batch_kernels.cut_strips(room, self.shape, self.fft_shape, height * self.k, *target)
+        strips._blur_cells(target[0], pixels)
+        out[0] = pixels.reshape(-1, nx)[:ny]
+
+    def _blur_cells(self, room: Array, out: Array) -> None:
         key = self.fft_shape, room.itemsize == 4
-        tables = _batch_spectrum(self.psf, *key), *_batch_tables(*key)
-        batch_kernels.blur_cells(room, self.shape, *split, nodes, *tables, self.k, out)
+        spectrum, (_, *turns) = _batch_spectrum(self.psf, *key), _batch_tables(*key)
+        batch_kernels.blur_cells(room, self.shape, spectrum, *turns, self.k, out)
 
     @property
     def spectrum(self) -> Array:

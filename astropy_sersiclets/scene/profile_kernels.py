@@ -21,6 +21,7 @@ from .._lanes import (
     filled,
     load,
     power_of_two,
+    store,
     store_transposed,
 )
 from .._types import Array
@@ -38,8 +39,9 @@ _DEEPEST = 60.0  # halvings below the peak, where the light levels off: denormal
 def _two_to(x: Lanes) -> Lanes:
     whole = (x + _ROUNDER) - _ROUNDER
     r = (x - whole) * _LN_2
-    rest = 1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040)))))
-    return (1.0 + (r + r * r * rest)) * power_of_two(whole)
+    s = r * r
+    rest = (1 / 2 + r * (1 / 6)) + s * ((1 / 24 + r * (1 / 120)) + s * (1 / 720 + r * (1 / 5040)))
+    return (1.0 + (r + s * rest)) * power_of_two(whole)
 
 
 @helper
@@ -68,17 +70,23 @@ def _sample(dx: Array, dy: Array, shape: tuple[int, int, int], law: Array, cells
     ``dy`` has one offset for each row; or, if there is only one row, for each point.
     """
     xx, xy, yy, half_steepness, depth, peak = law[0], law[1], law[2], law[3], law[4], law[5]
+    # In three passes, whose short chains of operations the processor can overlap.
+    all_logs, all_halvings = np.empty(dx.size, np.float32), np.empty(dx.size, np.float32)
     for row in range(shape[0]):
         for first in range(0, shape[1], WIDTH):
             x, y = load(dx, first), load(dy, first) if shape[0] == 1 else filled(dy[row])
             u, v = x * xx + y * xy, x * xy + y * yy
-            square = clipped(u * u + v * v, 1e-30, 1e30)
-            logs = _log2(square)
-            halvings = _two_to(clipped(logs * half_steepness, -40.0, 20.0)) * depth
-            halvings = clipped(halvings, 0.0, _DEEPEST)
+            store(all_logs, first, _log2(clipped(u * u + v * v, 1e-30, 1e30)))
+        for first in range(0, shape[1], WIDTH):
+            powers = _two_to(clipped(load(all_logs, first) * half_steepness, -40.0, 20.0))
+            store(all_halvings, first, clipped(powers * depth, 0.0, _DEEPEST))
+        for first in range(0, shape[1], WIDTH):
+            x, y = load(dx, first), load(dy, first) if shape[0] == 1 else filled(dy[row])
+            u, v = x * xx + y * xy, x * xy + y * yy
+            inverse, halvings = 1.0 / clipped(u * u + v * v, 1e-30, 1e30), load(all_halvings, first)
             light = _two_to(0.0 - halvings) * peak
-            slope = light * halvings * (-2 * _LN_2 * half_steepness)
-            along_u, along_v = u * (slope / square), v * (slope / square)
+            slope = light * (halvings * (-2 * _LN_2 * half_steepness))
+            along_u, along_v = slope * (u * inverse), slope * (v * inverse)
             terms = (
                 light,
                 slope,
@@ -86,7 +94,7 @@ def _sample(dx: Array, dy: Array, shape: tuple[int, int, int], law: Array, cells
                 along_v,
                 along_u * u - along_v * v,
                 along_u * (v + v),
-                slope * logs * (0.5 * _LN_2),
+                slope * (load(all_logs, first) * (0.5 * _LN_2)),
                 filled(np.float32(0)),
             )
             store_transposed(cells, (row * shape[2] + first) * WIDTH, terms)
