@@ -87,6 +87,14 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer())
 
 
+def _put(builder: Any, value: Any, pointer: Any, lanes: _LanesType, array: Any) -> None:
+    if lanes.dtype == types.float32 and array.dtype == types.float64:
+        value = builder.fpext(value, ir.VectorType(ir.DoubleType(), WIDTH))
+    elif lanes.dtype != array.dtype:
+        value = builder.fptrunc(value, ir.VectorType(ir.FloatType(), WIDTH))
+    builder.store(value, pointer, align=4)
+
+
 @_instruction
 def load(typing: Any, array: Any, first: Any) -> Any:
     """The floats of a C-ordered array from this flat index on. Nothing checks the index."""
@@ -99,13 +107,14 @@ def load(typing: Any, array: Any, first: Any) -> Any:
 
 @_instruction
 def store(typing: Any, array: Any, first: Any, lanes: Any) -> Any:
-    """The reverse of `load`."""
+    """The reverse of `load`. The lanes take the array's precision."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=4)
+        _put(builder, arguments[2], _pointer(context, builder, signature, arguments), lanes, array)
         return context.get_dummy_value()
 
-    return (types.none(array, types.intp, _LANES[array.dtype]), lower) if _is_plain(array) else None
+    is_known = _is_plain(array) and isinstance(lanes, _LanesType)
+    return (types.none(array, types.intp, lanes), lower) if is_known else None
 
 
 @_instruction
@@ -191,11 +200,11 @@ def binary_exponent(typing: Any, lanes: Any) -> Any:
 
 
 @_instruction
-def store_transposed(typing: Any, array: Any, first: Any, rows: Any) -> Any:
-    """`store` the first lane of each of `WIDTH` values, then the second of each, and so on."""
+def transposed(typing: Any, rows: Any) -> Any:
+    """Of a tuple of `WIDTH` values: the first lane of each, then the second of each, and so on."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = [builder.extract_value(arguments[2], row) for row in range(WIDTH)]
+        values = [builder.extract_value(arguments[0], row) for row in range(WIDTH)]
         for gap in (1, 2, 4):  # swap the corners of ever larger squares
             low = [WIDTH + i - gap if i & gap else i for i in range(WIDTH)]
             high = [WIDTH + i if i & gap else i + gap for i in range(WIDTH)]
@@ -203,10 +212,41 @@ def store_transposed(typing: Any, array: Any, first: Any, rows: Any) -> Any:
                 _shuffled(builder, values[i & ~gap], values[i | gap], high if i & gap else low)
                 for i in range(WIDTH)
             ]
-        start = _pointer(context, builder, signature, arguments)
-        for row, value in enumerate(values):
-            builder.store(value, builder.gep(start, [ir.IntType(32)(row)]), align=4)
+        return context.make_tuple(builder, rows, values)
+
+    return (rows(rows), lower) if isinstance(rows, types.UniTuple) and len(rows) == WIDTH else None
+
+
+@_instruction
+def load_rows(typing: Any, array: Any, first: Any, step: Any, count: Any) -> Any:
+    """A tuple of `WIDTH` loads, a step apart. Those after the first ``count`` repeat the last."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (own, place, gap, n_rows), rows = arguments, []
+        for row in range(1, WIDTH + 1):
+            rows.append(builder.load(_pointer(context, builder, signature, (own, place)), align=4))
+            has_more = builder.icmp_signed(">", n_rows, n_rows.type(row))
+            place = builder.select(has_more, builder.add(place, gap), place)
+        return context.make_tuple(builder, signature.return_type, rows)
+
+    if not _is_plain(array):
+        return None
+    square = types.UniTuple(_LANES[array.dtype], WIDTH)
+    return square(array, types.intp, types.intp, types.intp), lower
+
+
+@_instruction
+def store_rows(typing: Any, array: Any, first: Any, step: Any, count: Any, rows: Any) -> Any:
+    """`store` the first ``count`` of a tuple of `WIDTH` values, a step apart."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        own, place, gap, n_rows, values = arguments
+        for row in range(WIDTH):
+            with builder.if_then(builder.icmp_signed(">", n_rows, n_rows.type(row))):
+                pointer = _pointer(context, builder, signature, (own, place))
+                _put(builder, builder.extract_value(values, row), pointer, rows.dtype, array)
+            place = builder.add(place, gap)
         return context.get_dummy_value()
 
-    square = types.UniTuple(_LANES[array.dtype], WIDTH)
-    return (types.none(array, types.intp, square), lower) if _is_plain(array) else None
+    places = types.intp, types.intp, types.intp
+    return (types.none(array, *places, rows), lower) if _is_plain(array) else None

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from .._jit import helper, kernel, subroutine
-from .._lanes import WIDTH, Lanes, filled, load, store, times_i
+from .._lanes import WIDTH, Lanes, filled, load, load_rows, store, store_rows, times_i, transposed
 from .._types import Array
 
 # The cells of a butterfly: the first one's place, the gap between them, and the step in `turns`.
@@ -268,26 +268,28 @@ def cells_in(room: Array, fft_shape: tuple[int, int]) -> Array:
     return room[skip : skip + ny * nx * WIDTH].reshape(ny, nx, WIDTH)
 
 
+@subroutine
+def _to_cells(values: Array, first: int, count: int, cells: Array, place: int) -> None:
+    """Write so many samples of up to eight images, from the first on, as cells from a place on."""
+    whole = count - count % WIDTH
+    for x in range(0, whole, WIDTH):
+        square = transposed(load_rows(values, first + x, values.shape[1], len(values)))
+        store_rows(cells, place + x * WIDTH, WIDTH, WIDTH, square)
+    for x in range(whole, count):
+        for lane in range(WIDTH):
+            cells[place + x * WIDTH + lane] = values[min(lane, len(values) - 1), first + x]
+
+
 @kernel
 def load_cells(
     values: Array, shape: tuple[int, int], fft_shape: tuple[int, int], room: Array
 ) -> Array:
     """Put the samples of up to eight images into cells; and return the cells of the nodes."""
     (ny, nx), cells = shape, cells_in(room, fft_shape)
-    flat, pitch = cells.ravel(), cells.shape[1] * WIDTH
-    room[0] = 0
-    zero = filled(room[0])
+    flat, node_cells = cells.ravel(), np.empty((values.shape[1] - ny * nx, WIDTH), room.dtype)
     for y in range(ny):
-        for x in range(nx):
-            store(cells, y * pitch + x * WIDTH, zero)
-        for image in range(len(values)):
-            for x in range(nx):
-                value = values[np.uint64(image), np.uint64(y * nx + x)]
-                flat[np.uint64(y * pitch + x * WIDTH + image)] = value
-    node_cells = np.zeros((values.shape[1] - ny * nx, WIDTH), room.dtype)
-    for image in range(len(values)):
-        for node in range(len(node_cells)):
-            node_cells[node, image] = values[image, ny * nx + node]
+        _to_cells(values, y * nx, nx, flat, y * cells.shape[1] * WIDTH)
+    _to_cells(values, ny * nx, len(node_cells), node_cells.ravel(), np.intp(0))
     return node_cells
 
 
@@ -354,7 +356,10 @@ def blur_cells(
     _convolve(cells, ny, (top - (out_ny - 1) * k, top + 1), spectrum, turns_y, turns_x)
     for y in range(out_ny):
         last = (top - y * k) * pitch + right * WIDTH
-        for image in range(len(out)):
-            for x in range(out_nx):
-                value = flat[np.uint64(last + image - x * k * WIDTH)]
-                out[np.uint64(image), np.uint64(y), np.uint64(x)] = value
+        for start in range(0, out_nx if out_nx >= WIDTH else 0, WIDTH):
+            x = min(start, out_nx - WIDTH)  # the last ones step back over some that are done
+            square = transposed(load_rows(flat, last - x * k * WIDTH, -k * WIDTH, WIDTH))
+            store_rows(out, y * out_nx + x, out_ny * out_nx, len(out), square)
+        for x in range(out_nx if out_nx < WIDTH else 0):
+            for image in range(len(out)):
+                out[image, y, x] = flat[last + image - x * k * WIDTH]

@@ -26,7 +26,7 @@ _LANES = 8  # images that `batch_kernels` blurs at once
 _CACHE_BYTES = 2**20  # images are transformed in batches of about this size
 # Eight images at once take 64 bytes a sample, however few are wanted. For one or two, that pays
 # only on grids up to the first size; and on grids above the second it takes too much memory.
-_ALWAYS_BATCHED, _LARGEST_BATCHED = 128**2, 1500**2
+_ALWAYS_BATCHED, _LARGEST_BATCHED = 300**2, 1500**2
 _FEWEST_FOR_STRIPS = 1500  # samples
 _MOST_SPECULATED = 700**2  # on larger grids, images that may go unused cost too much
 # Single precision is not enough above this order, where modes cancel each other; nor for a core

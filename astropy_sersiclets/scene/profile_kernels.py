@@ -22,7 +22,8 @@ from .._lanes import (
     load,
     power_of_two,
     store,
-    store_transposed,
+    store_rows,
+    transposed,
 )
 from .._types import Array
 from ..backends.sersic_kernels import digamma, log_norm, round_frame
@@ -97,7 +98,7 @@ def _sample(dx: Array, dy: Array, shape: tuple[int, int, int], law: Array, cells
                 slope * (load(all_logs, first) * (0.5 * _LN_2)),
                 filled(np.float32(0)),
             )
-            store_transposed(cells, (row * shape[2] + first) * WIDTH, terms)
+            store_rows(cells, (row * shape[2] + first) * WIDTH, WIDTH, WIDTH, transposed(terms))
 
 
 @kernel
