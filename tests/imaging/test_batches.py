@@ -73,3 +73,15 @@ def test_slopes_of_a_point_in_a_turned_image():
     for axis, (dx, dy) in enumerate(1e-5 * np.eye(2), 1):
         change = (images(7.3 + dx, 9.1 + dy) - images(7.3 - dx, 9.1 - dy))[0] / 2e-5
         np.testing.assert_allclose(images(7.3, 9.1)[axis], change, atol=1e-7)
+
+
+@settings(quick, max_examples=25)
+@given(st.integers(1, 130), st.integers(1, 130), st.integers(1, 2), places, places)
+def test_one_image_in_strips_agrees_with_plain_transforms(ny, nx, oversampling, x, y):
+    rng = np.random.default_rng([ny, nx])
+    grid = PaddedGrid((ny, nx), (0.0, 0.0), PSF(rng.uniform(size=(21, 15)), oversampling))
+    plan = ConvolvedPlan(grid, Focus(x, y, 0.5, 1.0, 1.0, 0.7, 2))
+    values, (ours, plain) = rng.normal(size=(1, plan.x.size)), np.full((2, 1, ny, nx), np.nan)
+    plan.fill(values.copy(), ours)
+    plan.fill_plainly(values, plain)
+    np.testing.assert_allclose(ours, plain, rtol=0, atol=1e-13)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from astropy_sersiclets import PSF, PointSource2D, Sersiclet2D, render_image
 from astropy_sersiclets.imaging import sampler
-from astropy_sersiclets.imaging.psf import as_psf, coarsest
+from astropy_sersiclets.imaging.psf import as_psf, cached, coarsest
 from astropy_sersiclets.imaging.psf_variants import stretched, trimmed, without_wings
 
 MOFFAT = galsim.Moffat(3, fwhm=3.2).shear(g1=0.05, g2=-0.03)
@@ -116,3 +116,17 @@ def test_a_huge_psf_is_used_only_as_far_as_it_matters(x_0, monkeypatch):
     monkeypatch.setattr(sampler, "_LEAST_PSF_REACH", 1000)
     whole = render_image(model, (31, 31), psf=psf)
     np.testing.assert_allclose(quick, whole, atol=1e-4 * whole.max())
+
+
+@pytest.mark.parametrize(("size", "n_made"), [(100, 100), (100_000, 200)])
+def test_many_small_results_are_kept_with_a_psf_but_few_large_ones(size, n_made):
+    made, psf = [], PSF.from_fwhm(3)
+
+    @cached
+    def result(psf, rank):
+        made.append(rank)
+        return np.empty(size)
+
+    for rank in [*range(100)] * 2:
+        result(psf, rank)
+    assert len(made) == n_made

@@ -1,5 +1,7 @@
 """Each flag is raised by its cause, and none by a plain galaxy."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -70,3 +72,12 @@ def test_each_flag_has_a_cause(flag):
 @pytest.mark.parametrize("n_max", [0, "auto"])
 def test_a_plain_galaxy_has_no_flag(n_max):
     assert flags(n_max=n_max) == 0
+
+
+@pytest.mark.parametrize(("x_slope", "y_slope"), [(0.05, 0.0), (0.0, -0.04), (0.03, 0.03)])
+def test_the_note_gives_the_size_of_a_tilt(x_slope, y_slope):
+    tilt, mask = x_slope * X + y_slope * Y, (X > Y + 25) | (Y > X + 25)  # which ties the slopes
+    result = sl.decompose(DATA + tilt, error=1.0, psf=PSF, n_max=0, mask=mask)
+    size = float(re.search(r"tilted, by (\S+) sigma", " ".join(result.notes))[1])
+    outskirts = ~mask / (1 + (sersic() / 3) ** 2)
+    assert size == pytest.approx(np.cov(tilt.ravel(), aweights=outskirts.ravel()) ** 0.5, rel=0.1)
