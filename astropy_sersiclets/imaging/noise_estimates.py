@@ -114,7 +114,7 @@ def measure_correlation(data: Any, mask: Any = None, *, max_lag: int = 6) -> Arr
     `~numpy.ndarray`
         The correlation coefficient at each offset ``[dy, dx]``, with 1 at the centre.
     """
-    from scipy.fft import irfft2, rfft2
+    from scipy.fft import irfft2, next_fast_len, rfft2
 
     image: Array = np.ma.filled(np.ma.asarray(getattr(data, "value", data), float), np.nan)
     blank = np.isfinite(image) if mask is None else np.isfinite(image) & ~np.asarray(mask, bool)
@@ -124,7 +124,7 @@ def measure_correlation(data: Any, mask: Any = None, *, max_lag: int = 6) -> Arr
             "pixels; use a larger piece of sky"
         )
     noise = np.where(blank, image - image[blank].mean(), 0) / image[blank].std()
-    padded = [size + 2 * max_lag + 2 for size in image.shape]
+    padded = [next_fast_len(size + 2 * max_lag + 2, real=True) for size in image.shape]
     lags = np.arange(-max_lag - 1, max_lag + 2)
     sums, pairs = irfft2(abs(rfft2([noise, blank], padded)) ** 2, padded)[:, lags[:, None], lags]
     correlation = sums / np.maximum(pairs, 1)

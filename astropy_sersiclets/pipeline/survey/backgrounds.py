@@ -42,8 +42,11 @@ class _SkyJob:
         sky = 0.0 if (given := given_sky(frame)) is None else given
         if photons := frame.detector and frame.detector.photon_noise():
             photons = photons._replace(offset=photons.offset + float(np.nanmedian(sky)))
-        arrays = np.where(bad, 0.0, data - sky), errors, ~bad
-        found = measure_tile(arrays, self.edges, self.sky_box, smoothing_width(self.fwhm), photons)
+        if given is not None:
+            data -= given
+        data[bad] = 0.0
+        width = smoothing_width(self.fwhm)
+        found = measure_tile((data, errors, ~bad), self.edges, self.sky_box, width, photons)
         planes = (frame.data, frame.error, frame.mask, frame.sky_map) * self.needs_digests
         return _Measured(found, [digest([plane]) for plane in planes])
 

@@ -19,11 +19,13 @@ def shape_of(box: Box) -> tuple[int, int]:
 
 
 def is_empty(box: Box) -> bool:
-    return not all(shape_of(box))
+    rows, columns = box
+    return rows.stop == rows.start or columns.stop == columns.start
 
 
 def area(box: Box) -> int:
-    return math.prod(shape_of(box))
+    rows, columns = box
+    return (rows.stop - rows.start) * (columns.stop - columns.start)
 
 
 def around(x: float, y: float, reach: float) -> Box:
@@ -37,29 +39,34 @@ def grown(box: Box, margin: float) -> Box:
     return slice(rows.start - pad, rows.stop + pad), slice(columns.start - pad, columns.stop + pad)
 
 
-def _shared(first: slice, second: slice) -> slice:
-    return slice(start := max(first.start, second.start), max(min(first.stop, second.stop), start))
-
-
 def overlap(first: Box, second: Box) -> Box:
     """What two boxes share, which may be empty."""
-    return _shared(first[0], second[0]), _shared(first[1], second[1])
+    (a, b), (c, d) = first, second
+    # Comparisons, since this is called very often and they take a third of the time of `max`.
+    top, bottom = a.start if a.start > c.start else c.start, a.stop if a.stop < c.stop else c.stop
+    left, right = b.start if b.start > d.start else d.start, b.stop if b.stop < d.stop else d.stop
+    return slice(top, bottom if bottom > top else top), slice(left, right if right > left else left)
 
 
 def union(boxes: Iterable[Box]) -> Box:
-    rows, columns = (
-        slice(min(part.start for part in parts), max(part.stop for part in parts))
-        for parts in zip(*boxes, strict=True)
-    )
+    (rows, columns), *others = boxes
+    for down, across in others:
+        rows = slice(min(rows.start, down.start), max(rows.stop, down.stop))
+        columns = slice(min(columns.start, across.start), max(columns.stop, across.stop))
     return rows, columns
+
+
+def shifted(box: Box, down: int, across: int) -> Box:
+    rows, columns = box
+    return (
+        slice(rows.start + down, rows.stop + down),
+        slice(columns.start + across, columns.stop + across),
+    )
 
 
 def within(box: Box, outer: Box) -> Box:
     """A box in the pixels of a cutout of ``outer``."""
-    (rows, columns), top, left = box, outer[0].start, outer[1].start
-    return slice(rows.start - top, rows.stop - top), slice(
-        columns.start - left, columns.stop - left
-    )
+    return shifted(box, -outer[0].start, -outer[1].start)
 
 
 def contains(outer: Box, box: Box) -> bool:
@@ -70,6 +77,13 @@ def holds(box: Box, x: float, y: float) -> bool:
     """Whether a point lies on one of a box's pixels."""
     rows, columns = box
     return rows.start <= y + 0.5 < rows.stop and columns.start <= x + 0.5 < columns.stop
+
+
+def distances(box: Box, x: float, y: float) -> Array:
+    """From a point to each pixel of a box."""
+    rows, columns = box
+    dy, dx = np.arange(rows.start, rows.stop) - y, np.arange(columns.start, columns.stop) - x
+    return np.sqrt((dy * dy)[:, None] + dx * dx)
 
 
 def mapped_box(box: Box, affine: Affine) -> Box:

@@ -12,6 +12,7 @@ from ...fitting.minimize import Solver, fit_model
 from ...fitting.model_fit import ModelFit
 from ...fitting.objective import Objective
 from ...fitting.search import Stopping
+from ...scene.exposure import Exposure
 from .boxes import grown, holds, overlap
 from .crowd import Crowd, Stamps, as_profile, blurred_radius
 from .detection import NUCLEUS, Detector
@@ -30,6 +31,11 @@ _DISC, _GAIN_ON_DISC, _CORE, _ARM = 2.5, 4.0, 1.4, 0.1
 _MOST_LEFT, _CHANCE = (0.03, 0.3), 5.0
 
 
+def _with_fixed_errors(exposures: Sequence[Exposure]) -> list[Exposure]:
+    """Those that need no change are not copied, so that they keep what they have worked out."""
+    return [replace(each, photon_noise=None) if each.photon_noise else each for each in exposures]
+
+
 class CompanionSearch:
     """``listed`` holds the named places at which nothing has been found yet."""
 
@@ -42,7 +48,7 @@ class CompanionSearch:
         stamps = self.crowd.stamps(source, partners)
         components = [as_profile(each, str(rank)) for rank, each in enumerate([source, *partners])]
         components[1:] = [replace(each, is_neighbor=True) for each in components[1:]]
-        exposures = [replace(each, photon_noise=None) for each in stamps.exposures]
+        exposures = _with_fixed_errors(stamps.exposures)
         return fit_model(exposures, components, Objective(weak_priors=True), self.solver), stamps
 
     def _roughness(self, fit: ModelFit, host: SersicProfile, box: Box) -> float:
@@ -64,7 +70,7 @@ class CompanionSearch:
         is_listed, guest.is_faint_listed = guest.is_faint_listed, False
         components = [as_profile(guest, "guest"), as_profile(host, "host"), *fit.neighbors]
         guest.is_faint_listed = is_listed
-        exposures = [replace(each, photon_noise=None) for each in fit.exposures]
+        exposures = _with_fixed_errors(fit.exposures)
         both = fit_model(exposures, components, Objective(weak_priors=True), self.solver)
         own, theirs = (component.profile for component in both.components[:2])
         gain = (fit.chi2 - both.chi2) / (both.error_scale * self.detector.noise[0]) ** 2
@@ -110,7 +116,7 @@ class CompanionSearch:
         return not any(
             math.dist(place, other.shape[:2]) < NUCLEUS * other.fwhm
             # The wings of a masked source show round its mask.
-            or (not other.model and holds(grown(other.with_margin[0], other.fwhm), *place))
+            or (not other.model and holds(grown(other.mask_box, other.fwhm), *place))
             for other in self.crowd.near(host.stamp)
             if other is not but
         )
@@ -121,7 +127,8 @@ class CompanionSearch:
             # What the user's limits leave unexplained is no source.
             fit, stamps = self.fit_profiles(host, stamps.partners)
         image = self.detector.significance(fit.residual(0), stamps.box)
-        if self.detects and image.max() > self.detector.threshold:
+        highest = image.item(image.argmax()) if self.detects else -math.inf
+        if highest > self.detector.threshold:
             model = fit.in_sigmas(fit.images[0], 0)
             hidden = self.detector.hidden(image, model, stamps.box, host)
             if found := [source for source in hidden if self._is_free(source.start[:2], host)]:
@@ -133,7 +140,7 @@ class CompanionSearch:
             if is_near and self._is_free(place, host) and self._is_needed(host, guest, fit, stamps):
                 self.listed.remove(guest)
                 return [guest]
-        if self.detects and image.max() > _WORTH_TRYING:
+        if highest > _WORTH_TRYING:
             tried = self._lopsided_peak(image, stamps.box, host)
             if tried is not None and self._is_needed(host, tried, fit, stamps):
                 return [tried]

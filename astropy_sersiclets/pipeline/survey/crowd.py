@@ -8,18 +8,22 @@ model, and its error to the source's. One that has no fit yet is masked.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._lazy import compiled
 from ..._types import Array, Box
 from ...basis.geometry import SersicProfile
 from ...scene.component import Component
 from ...scene.exposure import Exposure
 from ...scene.sky import SKY_NAMES
-from .boxes import area, is_empty, overlap, shape_of, union, within
+from .boxes import area, overlap, shape_of, union, within
 from .patch import Patch
 from .sources import Source, UnfittableError
+
+kernels = compiled("pipeline.survey.crowd_kernels")
 
 # Sources are partners within this many times the sum of their blurred half-light radii.
 _PARTNER_DISTANCE = 2.5
@@ -56,16 +60,17 @@ class Stamps(NamedTuple):
     neighbor_light: Array  # what is held of it in the reference
 
 
-def _ends(box: Box) -> list[int]:
-    return [end for part in box for end in (part.start, part.stop)]
+def _ends(box: Box) -> tuple[int, int, int, int]:
+    rows, columns = box
+    return rows.start, rows.stop, columns.start, columns.stop
 
 
 def blurred_radius(shape: SersicProfile, other: SersicProfile, fwhm: float) -> float:
     """A profile's half-light radius, with the seeing, towards another's centre."""
-    angle = math.atan2(other.y - shape.y, other.x - shape.x)
-    e1, e2, modulus = shape.e1, shape.e2, shape.e1**2 + shape.e2**2
-    stretch = 1 + modulus - 2 * (e1 * math.cos(2 * angle) + e2 * math.sin(2 * angle))
-    return math.hypot(shape.radius * math.sqrt((1 - modulus) / stretch), fwhm / 2)
+    x, y, radius, _, e1, e2 = shape
+    angle, modulus = 2 * math.atan2(other.y - y, other.x - x), e1 * e1 + e2 * e2
+    stretch = 1 + modulus - 2 * (e1 * math.cos(angle) + e2 * math.sin(angle))
+    return math.hypot(radius * math.sqrt((1 - modulus) / stretch), fwhm / 2)
 
 
 def kept_on(component: Component, source: Source) -> Component:
@@ -99,7 +104,8 @@ class Crowd:
         self.patches, self.max_group = patches, max_group
         self.sources: list[Source] = []
         self._ranks: dict[Source, int] = {}
-        self._glows = np.zeros((0, 4), int)
+        self._glows, self._found = np.zeros((0, 4), np.int64), np.zeros(0, np.int64)
+        self._n_bands = 1 + max(patch.window.band for patch in patches)
 
     def add(self, sources: Sequence[Source]) -> None:
         """Take in more sources."""
@@ -112,134 +118,164 @@ class Crowd:
         self._ranks.update((source, rank) for rank, source in enumerate(sources, len(self.sources)))
         self.sources += sources
         self._glows = np.vstack([self._glows, [_ends(source.glow) for source in sources]])
+        self._found = np.empty(len(self.sources), np.int64)
 
     def update(
         self, source: Source, stamps: Stamps, profile: Component, model: Sequence[Component] = ()
     ) -> None:
         """Note a source's new fit: one profile, and the whole model if that is more."""
-        if not (profile.fluxes().sum() > 0 or source.is_faint_listed):
+        parts = tuple([self._in_all_bands(each, stamps) for each in model])
+        if profile is source.profile:  # its signal and its boxes stand
+            source.take_model(parts or (profile,))
+            return
+        fluxes = profile.fluxes().tolist()
+        if not (sum(fluxes) > 0 or source.is_faint_listed):
             return  # it is better masked
+        shape = None if profile.is_point else profile.profile
         # From the profile's size, without drawing it: a blurred disc has about this effective area.
-        exposure, radius = stamps.exposures[0], 0.0 if profile.is_point else profile.radius()
-        pixels = _AREA[0] * source.fwhm**2 + _AREA[1] * radius**2
-        signal = profile.fluxes()[0] / (exposure.noise.typical_sigma * math.sqrt(pixels))
-        profile, *parts = (self._in_all_bands(each, stamps) for each in (profile, *model))
-        source.take(profile, tuple(parts) or (profile,), max(float(signal), source.signal))
+        pixels = _AREA[0] * source.fwhm**2 + (_AREA[1] * shape.radius**2 if shape else 0.0)
+        signal = fluxes[0] / (stamps.exposures[0].noise.typical_sigma * math.sqrt(pixels))
+        profile = self._in_all_bands(profile, stamps)
+        source.take_profile(profile, shape or source.start, max(signal, source.signal))
+        source.take_model(parts or (profile,))
         self._glows[self._ranks[source]] = _ends(source.glow)
 
-    def near(self, box: Box) -> list[Source]:
+    def near(self, box: Box, but: Source | None = None) -> list[Source]:
         """The sources whose light can matter in a box."""
-        bottom, top, left, right = self._glows.T
-        rows, columns = box
-        meets = (
-            (bottom < rows.stop)
-            & (top > rows.start)
-            & (left < columns.stop)
-            & (right > columns.start)
+        (rows, columns), sources, found = box, self.sources, self._found
+        count = kernels.meeting(
+            self._glows, rows.start, rows.stop, columns.start, columns.stop, found
         )
-        found = (self.sources[index] for index in np.flatnonzero(meets).tolist())
-        return [source for source in found if not source.is_faint_listed]
+        return [
+            source
+            for rank in found[:count].tolist()
+            if (source := sources[rank]) is not but and not source.is_faint_listed
+        ]
 
     def neighbors(self, source: Source) -> list[Source]:
-        return [other for other in self.near(source.stamp) if other is not source]
+        return self.near(source.stamp, source)
 
     def partners(self, source: Source) -> list[Source]:
         """The neighbours to fit along with a source, the closest first."""
-        own, ranked = source.shape, []
-        for other in self.neighbors(source) if self.max_group > 1 else ():
-            theirs, fwhm = other.shape, source.fwhm
+        if self.max_group <= 1 or not (others := self.near(source.stamp, source)):
+            return []
+        own, fwhm, signal, ranked = source.shape, source.fwhm, max(source.signal, _FAINTEST), []
+        for other in others:
+            theirs = other.shape
+            distance = math.hypot(own.x - theirs.x, own.y - theirs.y) / _PARTNER_DISTANCE
+            if distance > source.longest + other.longest + fwhm:  # most are too far at any angle
+                continue
             sizes = blurred_radius(own, theirs, fwhm) + blurred_radius(theirs, own, fwhm)
-            closeness = math.dist(own[:2], theirs[:2]) / (_PARTNER_DISTANCE * sizes)
-            is_too_large = area(other.stamp) > _PARTNER_AREA * area(source.stamp)
-            faint, bright = sorted((other.signal, max(source.signal, _FAINTEST)))
-            if closeness < 1 and not is_too_large and bright < _PARTNER_SIGNAL * faint:
-                ranked.append((closeness, other))
-        ranked.sort(key=lambda pair: pair[0])
+            if (
+                distance < sizes
+                and area(other.stamp) <= _PARTNER_AREA * area(source.stamp)
+                and max(signal, other.signal) < _PARTNER_SIGNAL * min(signal, other.signal)
+            ):
+                ranked.append((distance / sizes, other))
+        ranked.sort(key=itemgetter(0))
         return [other for _, other in ranked[: self.max_group - 1]]
 
-    def image(self, source: Source, patch: Patch, box: Box) -> Array:
-        """A source's model on a box of one patch. It is drawn once, over all of its glow."""
-        if patch not in source.images:
-            glow = patch.box_of(source.glow, source)
-            source.images[patch] = glow, patch.draw(source.model, glow, source)
-        (glow, drawn), image = source.images[patch], np.zeros(shape_of(box))
-        if not is_empty(shared := overlap(glow, box)):
-            image[within(shared, box)] = drawn[within(shared, glow)]
-        return image
+    def _held(
+        self, other: Source, is_partner: bool, patch: Patch, box: Box
+    ) -> tuple[Array, int, int] | None:
+        """An image of `held_light`, and the row and column of the box at which that starts."""
+        if is_partner:
+            if other.profile is None or other.model == (other.profile,):
+                return None
+            opposite = other.profile.with_coefficients(-other.profile.coefficients)
+            return patch.draw([*other.model, opposite], box, other), 0, 0
+        if patch not in other.images:  # it is drawn once, over all of its glow
+            glow = patch.box_of(other.glow, other)
+            other.images[patch] = glow, patch.draw(other.model, glow, other)
+        (rows, columns), image = other.images[patch]
+        return image, rows.start - box[0].start, columns.start - box[1].start
 
     def held_light(self, other: Source, is_partner: bool, patch: Patch, box: Box) -> Array:
         """What is held of a source that has a fit: of a partner, only what one profile lacks."""
-        if not is_partner:
-            return self.image(other, patch, box)
-        if other.profile is None or other.model == (other.profile,):
-            return np.zeros(shape_of(box))
-        opposite = other.profile.with_coefficients(-other.profile.coefficients)
-        return patch.draw([*other.model, opposite], box, other)
+        light = np.zeros(shape_of(box))
+        if held := self._held(other, is_partner, patch, box):
+            kernels.add_image(light, *held, 1.0, light)
+        return light
+
+    def _all_held(
+        self, fitted: Sequence[Source], partners: Sequence[Source], patch: Patch, box: Box
+    ) -> tuple[Array, list[Array]]:
+        """The light that is held of some sources on a box, and those of its errors that matter."""
+        light, errors = np.zeros(shape_of(box)), list[Array]()
+        if not fitted:
+            return light, errors
+        noise = patch.noise[within(box, patch.box)].copy()
+        for other in fitted:
+            if not (held := self._held(other, is_partner := other in partners, patch, box)):
+                continue
+            sigmas = math.sqrt(kernels.add_image(light, *held, 1.0, noise))
+            share = math.hypot(_HELD_ERROR, _WING_ERROR / max(other.signal, _FAINTEST))
+            if not is_partner and share * sigmas > _NEGLIGIBLE:
+                errors.append(np.zeros(light.shape))
+                kernels.add_image(errors[-1], *held, share, noise)
+        return light, errors
 
     def _mask(self, unfitted: Sequence[Source], fitted: Sequence[Source], box: Box) -> Array:
         """The footprints of some sources, with margins that stay off those of the others."""
         mask = np.zeros(shape_of(box), bool)
-        for other in unfitted:
-            outer, pixels = other.with_margin
-            if not is_empty(shared := overlap(outer, box)):
-                mask[within(shared, box)] |= pixels[within(shared, outer)]
-        if mask.any():
-            for each in fitted:
-                mask &= ~each.pixels_in(box)
+        if unfitted:
             for each in unfitted:
-                mask |= each.pixels_in(box)
+                each.paint(mask, box, each.margin)
+            for each in fitted:
+                each.paint(mask, box, value=False)
+            for each in unfitted:
+                each.paint(mask, box)
         return mask
 
     def stamps(self, source: Source, partners: list[Source]) -> Stamps:
         """A source's exposures, with its neighbours held or masked as they now stand."""
-        if self.patches[0].bad[within(source.box, self.patches[0].box)][source.footprint].all():
+        first, members = self.patches[0], [source, *partners]
+        if not source.radius or (
+            first.has_bad and first.bad[within(source.box, first.box)][source.footprint].all()
+        ):
             raise UnfittableError("all of its pixels are masked or not finite")
-        members = [source, *partners]
-        region = overlap(union(each.stamp for each in members), self.patches[0].box)
-        others = [other for other in self.near(region) if other is not source]
-        fitted = [other for other in others if other.model]
-        unfitted = [other for other in others if not other.model and other not in partners]
+        region = overlap(union([each.stamp for each in members]), first.box)
+        fitted, unfitted = [], []
+        for other in self.near(region, source):
+            if other.model:
+                fitted.append(other)
+            elif other not in partners:
+                unfitted.append(other)
         masked = self._mask(unfitted, members, region)
         exposures, lights = [], []
         for patch in self.patches:
             box = patch.box_of(region, source)
             if (center := patch.pixel_of(source, box)) is None:
                 continue
-            noise, light, errors = patch.noise[within(box, patch.box)], np.zeros(shape_of(box)), []
-            for other in fitted:
-                light += (image := self.held_light(other, other in partners, patch, box))
-                error = image * math.hypot(_HELD_ERROR, _WING_ERROR / max(other.signal, _FAINTEST))
-                if other not in partners and np.linalg.norm(error / noise) > _NEGLIGIBLE:
-                    errors.append(error)
-            own_peak = abs(patch.light[within(box, patch.box)][center])
-            mask = light > np.maximum(_BRIGHT_CORE * noise, _OUTSHINES * own_peak)
-            mask |= patch.from_reference(masked, region, box, source)
-            exposure = patch.exposure(box, members, light, errors, mask)
-            held = light[center] / noise[center]
-            if source.halo > _UNEXPLAINED[0] + _UNEXPLAINED[1] * held:
-                exposure = replace(exposure, sky=replace(exposure.sky, free=SKY_NAMES))
-            elif held > _BRIGHT_HALO and not exposure.sky.free:
-                exposure = replace(exposure, sky=replace(exposure.sky, free=("level",)))
-            if (count := np.count_nonzero(~exposure.mask)) >= _FEWEST_PIXELS:
+            light, errors = self._all_held(fitted, partners, patch, box)
+            mask, held = patch.from_reference(masked, region, box, source), 0.0
+            if fitted:
+                part = within(box, patch.box)
+                place = part[0].start + center[0], part[1].start + center[1]
+                held = light.item(center) / patch.noise.item(place)
+                outshining = _OUTSHINES * abs(patch.light.item(place))
+                if light.item(light.argmax()) > outshining:
+                    mask = mask | (light > np.maximum(_BRIGHT_CORE * patch.noise[part], outshining))
+            is_on_halo = source.halo > _UNEXPLAINED[0] + _UNEXPLAINED[1] * held
+            free = SKY_NAMES if is_on_halo else patch.free_sky
+            if held > _BRIGHT_HALO and not free:
+                free = ("level",)
+            exposure = patch.exposure(box, members, light, errors, mask, free)
+            if (count := mask.size - np.count_nonzero(exposure.mask)) >= _FEWEST_PIXELS:
                 exposures.append(exposure)
                 lights.append(light)
             elif not exposures:
                 raise UnfittableError(f"only {count} pixels of its stamp can be used")
         # A fit cannot have a band without pixels.
         bands = sorted({exposure.band for exposure in exposures})
-        exposures = [
-            each
-            if each.band == bands.index(each.band)
-            else replace(each, band=bands.index(each.band))
-            for each in exposures
-        ]
+        if bands and bands[-1] >= len(bands):
+            exposures = [replace(each, band=bands.index(each.band)) for each in exposures]
         return Stamps(exposures, bands, region, partners, unfitted, lights[0])
 
     def _in_all_bands(self, component: Component, stamps: Stamps) -> Component:
         """A fitted component with a row for each band of the field; 0 where it was not seen."""
-        n_bands = 1 + max(patch.window.band for patch in self.patches)
-        if len(component.coefficients) == n_bands:
+        if len(component.coefficients) == self._n_bands:
             return component
-        coefficients = np.zeros((n_bands, component.basis.size))
+        coefficients = np.zeros((self._n_bands, component.basis.size))
         coefficients[stamps.bands[: len(component.coefficients)]] = component.coefficients
         return component.with_coefficients(coefficients)

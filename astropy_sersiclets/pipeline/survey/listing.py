@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Array
-from .boxes import within
+from .boxes import shifted, within
 from .detection import Detector
 from .sources import Source
 
@@ -48,9 +48,8 @@ def segment_boxes(labels: Array) -> Iterator[tuple[int, tuple[slice, slice]]]:
 def from_segments(detector: Detector, light: Array, segments: Segments) -> list[Source]:
     """A source for each segment of a window, and for whatever is detected outside them all."""
     image, sources = detector.significance(light, detector.box), []
-    corner = slice(-detector.box[0].start, 0), slice(-detector.box[1].start, 0)
     for label, local in segment_boxes(segments.labels):
-        box = within(local, corner)
+        box = shifted(local, detector.box[0].start, detector.box[1].start)
         home = box[1].start, box[0].start
         sources.append(detector.source(image[local], segments.labels[local] == label, box, home))
         sources[-1].row = segments.rows.get(label)

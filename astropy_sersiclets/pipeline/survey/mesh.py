@@ -1,10 +1,15 @@
 """Smooth maps of a large image, held as values at the centres of cells."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ..._lazy import compiled
 from ..._types import Array, Box
+
+kernels = compiled("pipeline.survey.map_kernels")
 
 # The smoothings to try, as the sigma of a Gaussian in cells. The first all but interpolates.
 _WIDTHS = 0.4, 0.7, 1.2, 2.0, 4.0
@@ -39,14 +44,19 @@ class Mesh:
         """The values on the grid of these coordinates."""
         low, high, share = self._weights(0, y)
         rows = self.values[low] + share[:, None] * (self.values[high] - self.values[low])
-        low, high, share = self._weights(1, x)
-        return rows[:, low] + share * (rows[:, high] - rows[:, low])
+        image = np.empty((y.size, x.size))
+        kernels.interpolate_rows(np.ascontiguousarray(rows), *self._weights(1, x), image)
+        return image
+
+    @cached_property
+    def _borders(self) -> list[list[float]]:
+        """Halfway between the centres, along y and along x."""
+        return [((each[1:] + each[:-1]) / 2).tolist() for each in self.centers]
 
     def nearest(self, x: float, y: float) -> float:
         """The value of the cell that is nearest a point."""
-        return float(
-            self.values[abs(self.centers[0] - y).argmin(), abs(self.centers[1] - x).argmin()]
-        )
+        rows, columns = self._borders
+        return self.values.item(bisect_left(rows, y), bisect_left(columns, x))
 
     def near(self, box: Box) -> "Mesh":
         """Only the cells that bear on a box."""

@@ -3,8 +3,9 @@
 import math
 import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
@@ -70,7 +71,10 @@ class Patch:
         self.maps_sky = given is None
         sky = background.level[self.box] if given is None else np.nan_to_num(given)
         self.sky = np.broadcast_to(sky, self.data.shape)
-        self.light = np.where(self.bad, 0.0, self.data - self.sky)
+        self.light, self.has_bad = self.data - self.sky, bool(self.bad.any())
+        if self.has_bad:
+            self.light[self.bad] = 0.0
+        self.free_sky = self.frame.sky.free if self.frame.sky.is_tilted else ()
         self.error = None if error is None else np.where(self.bad, 1.0, error)
         is_given = self.error is not None and self.frame.error is not None
         self.noise = (
@@ -129,6 +133,8 @@ class Patch:
 
     def box_of(self, box: Box, source: Source) -> Box:
         """What this patch has of a box of the reference near a source, with room for its seeing."""
+        if source.affines[self] is None and self.window.fwhm <= source.fwhm:
+            return overlap(box, self.box)
         if not math.isfinite(sum(self._position(source))):
             return whole((0, 0))
         mapped = box if (affine := source.affines[self]) is None else mapped_box(box, affine)
@@ -143,12 +149,12 @@ class Patch:
 
     def from_reference(self, mask: Array, region: Box, box: Box, source: Source) -> Array:
         """A mask on a region of the reference, carried to a box of this image and its seeing."""
-        from scipy.ndimage import binary_dilation
-
         if (affine := source.affines[self]) is None and box == region:
             return mask
         if not mask.any():
             return np.zeros(shape_of(box), bool)
+        from scipy.ndimage import binary_dilation
+
         y, x = np.mgrid[box]
         x, y = (x, y) if affine is None else affine.inverse(x, y)
         rows, columns = (
@@ -172,30 +178,28 @@ class Patch:
             source.psfs[self] = without_wings(coarsest(psf), lost) if psf and is_trimmed else psf
         return source.psfs[self]
 
-    def _bare(
-        self, box: Box, source: Source, psf: PSF | None, mask: Array | None = None
-    ) -> Exposure:
-        part, origin = within(box, self.box), (box[1].start, box[0].start)
-        return Exposure(
-            self.data[part],
-            self.noise[part],
-            self.bad[part] if mask is None else self.bad[part] | mask,
-            Sampler(shape_of(box), psf, self.frame.sampling, origin, source.signal < _PRECISE),
-            band=self.window.band,
-            factor=self.window.factor,
-            affine=source.affines[self],
-        )
+    def _sampler(self, box: Box, source: Source, psf: PSF | None) -> Sampler:
+        origin = box[1].start, box[0].start
+        return Sampler(shape_of(box), psf, self.frame.sampling, origin, source.signal < _PRECISE)
 
     def draw(self, components: Sequence[Component], box: Box, source: Source) -> Array:
         """Some components of a source, on a box."""
         if is_empty(box):
             return np.zeros(shape_of(box))
-        return draw(components, self._bare(box, source, self.psf(source)))
+        part = within(box, self.box)
+        exposure = Exposure(
+            self.data[part],
+            self.noise[part],
+            self.bad[part],
+            self._sampler(box, source, self.psf(source)),
+            band=self.window.band,
+            factor=self.window.factor,
+            affine=source.affines[self],
+        )
+        return draw(components, exposure)
 
     def errors(self, part: Box) -> tuple[Array, PhotonNoise | None]:
         """A first error for the pixels of a stamp, and how it follows the model."""
-        from scipy.ndimage import gaussian_filter
-
         detector, noise = self.frame.detector, self.noise[part]
         if self.error is not None:
             return self.error[part], detector and detector.photon_noise()
@@ -204,29 +208,48 @@ class Patch:
             or self.light[part].max() < _OWN_VARIANCE * detector.gain * noise.min() ** 2
         ):
             return noise, None
+        from scipy.ndimage import gaussian_filter
+
         photons = PhotonNoise(detector.gain, noise**2, -self.sky[part])
         # Smoothed, or pixels that happen to be low would get more weight.
         return photons.error(self.sky[part] + gaussian_filter(self.light[part], 1.0)), photons
 
     def exposure(
-        self, box: Box, members: Sequence[Source], light: Array, errors: list[Array], mask: Array
+        self,
+        box: Box,
+        members: Sequence[Source],
+        light: Array,
+        errors: list[Array],
+        mask: Array,
+        free_sky: tuple[str, ...] | None = None,
     ) -> Exposure:
         """For the first of some sources, with the others' ``light`` held to within ``errors``."""
         source, part = members[0], within(box, self.box)
         # The brightest needs most of the PSF's wings.
-        psf = self.psf(max(members, key=lambda each: each.signal))
-        row, column = self.pixel_of(source, box) or (0, 0)
-        level, (error, photons) = float(self.sky[part][row, column]), self.errors(part)
-        if self.maps_sky:
-            uncertainty = self.window.background.level_error.nearest(*self._position(source))
-            errors = [*errors, np.full(light.shape, uncertainty)]
-        return replace(
-            self._bare(box, source, psf, mask),
-            error=error,
-            sky=Sky(level, free=self.frame.sky.free if self.frame.sky.is_tilted else ()),
-            held=self.sky[part] - level + light,
-            held_errors=np.array(errors) if errors else None,
+        psf = self.psf(max(members, key=attrgetter("signal")) if len(members) > 1 else source)
+        sky, (error, photons) = self.sky[part], self.errors(part)
+        level = float(sky.item(self.pixel_of(source, box) or (0, 0)))
+        held, held_errors = sky - level + light, None
+        if count := len(errors) + self.maps_sky:
+            held_errors = np.empty((count, *light.shape))
+            for rank, each in enumerate(errors):
+                held_errors[rank] = each
+            if self.maps_sky:
+                held_errors[-1] = self.window.background.level_error.nearest(
+                    *self._position(source)
+                )
+        return Exposure(
+            self.data[part],
+            error,
+            self.bad[part] | mask if self.has_bad else mask,
+            self._sampler(box, source, psf),
+            Sky(level, free=self.free_sky if free_sky is None else free_sky),
+            held,
+            held_errors,
             correlation=self.correlation,
             photon_noise=photons,
             error_is_estimated=self.error is None,
+            band=self.window.band,
+            factor=self.window.factor,
+            affine=source.affines[self],
         )

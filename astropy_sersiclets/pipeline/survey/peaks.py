@@ -7,11 +7,15 @@ own roughness.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._lazy import compiled
+from ..._types import Array, Box
 from .boxes import around, overlap, whole
+
+kernels = compiled("pipeline.survey.peak_kernels")
 
 ISOPHOTE = 0.5  # of the threshold that a peak must pass: the edge of a footprint
 # Sigma by which a peak must stand above the pass to a higher one. Noise makes lesser bumps, which
@@ -29,10 +33,9 @@ _ROUGHNESS_SAMPLES = 64  # along each axis
 _RING_REACHES = 10, 40, 160  # pixels; the smaller are tried first, for speed
 # In radii of a ring: a peak within the first is its nucleus, and within the second a part of it.
 _RING_MIDDLE, _RING_EDGE = 0.4, 1.5
-_STEPS = [(dy, dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
 
 
-@dataclass
+@dataclass(slots=True)
 class Peak:
     """A local maximum. ``base`` is the highest pass to a higher peak, or 0 if there is none."""
 
@@ -49,43 +52,40 @@ class Peak:
 
 
 def watershed(image: Array, level: float) -> tuple[Array, list[Peak]]:
-    """The peaks above a level, highest first; and the one that each pixel drains from, or -1."""
-    padded = np.pad(image, 1, constant_values=-np.inf)
+    """The peaks above a level, highest first; and the one that each pixel drains from, or -1.
+
+    The level is 0 or more, and the image is taken in single precision.
+    """
+    padded = np.zeros((image.shape[0] + 2, image.shape[1] + 2), np.float32)
+    padded[1:-1, 1:-1] = image
     values, width = padded.ravel(), padded.shape[1]
-    lit = np.flatnonzero(values > level)
-    lit = lit[np.argsort(-values[lit], kind="stable")]
-    # Ranks rather than values, so that a flat top has one peak.
-    ranks = np.full(values.size, lit.size)
-    ranks[lit] = own = np.arange(lit.size)
-    beside = np.array([ranks[lit + dy * width + dx] for dy, dx in _STEPS])
-    uphill = np.minimum(own, beside.min(axis=0))
-    while not np.array_equal(uphill, further := uphill[uphill]):
-        uphill = further
-    tops, basins = np.unique(uphill, return_inverse=True)
-    rows, columns = np.divmod(lit[tops], width)
-    peaks = list(map(Peak, (rows - 1).tolist(), (columns - 1).tolist(), values[lit[tops]].tolist()))
+    lit = (values > level).nonzero()[0]
+    # Ranks rather than values, so that a flat top has one peak. Positive floats are in the order
+    # of their bits, and sorting those with the places is many times quicker than a stable argsort.
+    lit -= values[lit].view(np.int32).astype(np.int64) << 32
+    lit.sort()
+    lit &= 2**32 - 1
+    ranks, basins = np.full(values.size, lit.size, np.int32), np.full(values.size, -1, np.int32)
+    joined, found = np.empty(lit.size, np.int64), np.empty((4, lit.size), np.int64)
+    count = kernels.flood(lit, width, ranks, basins, joined, found)
+    places, passes, parents, highest = found[:, :count]
+    heights, is_joined = values[places], parents >= 0
+    bases, overs = values[passes] * is_joined, heights[highest] * is_joined
+    fields = places // width - 1, places % width - 1, heights, bases, parents, overs
+    peaks = list(map(Peak, *(each.tolist() for each in fields)))
+    return basins.reshape(padded.shape)[1:-1, 1:-1].copy(), peaks
 
-    # Each pair of basins meets at its highest pass; joining them from the top down finds the bases.
-    lower, step = np.nonzero((beside < own).T)
-    pairs = np.array([basins[lower], basins[beside[step, lower]]])
-    is_border = pairs[0] != pairs[1]
-    lower, pairs = lower[is_border], np.sort(pairs[:, is_border], axis=0)
-    first = np.sort(np.unique(pairs[0] * len(peaks) + pairs[1], return_index=True)[1])
-    highest = list(range(len(peaks)))
 
-    def top(index: int) -> int:
-        while highest[index] != index:
-            highest[index] = index = highest[highest[index]]
-        return index
-
-    for pair, height in zip(pairs.T[first].tolist(), values[lit[lower[first]]], strict=True):
-        across, near = sorted(pair, key=top)
-        if (high := top(across)) != (low := top(near)):
-            peaks[low].base, peaks[low].parent, highest[low] = float(height), across, high
-            peaks[low].over = peaks[high].height
-    owners = np.full(padded.shape, -1, np.int32)
-    owners.ravel()[lit] = basins
-    return owners[1:-1, 1:-1], peaks
+def label_boxes(labels: Array, count: int) -> dict[int, Box]:
+    """The box of each of so many labels that a map holds, in their order. -1 is no label."""
+    kernels.bound(labels, ends := np.zeros((count, 4), np.int64))
+    found = ends[:, 1].nonzero()[0]
+    return {
+        label: (slice(top, bottom), slice(left, right))
+        for label, (top, bottom, left, right) in zip(
+            found.tolist(), ends[found].tolist(), strict=True
+        )
+    }
 
 
 def summit(image: Array, peak: Peak) -> tuple[float, float]:
@@ -101,27 +101,35 @@ def summit(image: Array, peak: Peak) -> tuple[float, float]:
     return vertex(image[peak.row], peak.column), vertex(image[:, peak.column], peak.row)
 
 
-def _plateau(image: Array, peak: Peak, reach: float) -> tuple[Array, Array]:
-    """The (x, y) of the pixels about a peak, within reach, that are nearly as high and join it."""
-    from scipy.ndimage import label
+class _Plateau(NamedTuple):
+    offsets: Array  # [x or y, pixel], from its peak
+    along_axes: float  # how far it reaches from its peak
+    farthest: float  # likewise, in any direction
+    hollow: float  # how near it comes to its own middle
 
-    rows, columns = overlap(around(peak.column, peak.row, reach), whole(image.shape))
-    patches = label(image[rows, columns] > _ALONE_LEVEL * peak.height, np.ones((3, 3)))[0]
-    y, x = np.nonzero(patches == patches[peak.row - rows.start, peak.column - columns.start])
-    return x + columns.start, y + rows.start
+
+def _plateau(image: Array, peak: Peak, reach: float) -> _Plateau:
+    """The pixels within reach of a peak along both axes that are nearly as high, and join it."""
+    row, column, pad = peak.row, peak.column, math.ceil(reach)
+    top, left = max(row - pad, 0), max(column - pad, 0)
+    is_high = image[top : row + pad + 1, left : column + pad + 1] > _ALONE_LEVEL * peak.height
+    offsets = np.empty((2, is_high.size), np.int64)
+    count, *sizes = kernels.plateau(is_high, row - top, column - left, offsets)
+    return _Plateau(offsets[:, :count], *sizes)
 
 
 def stands_alone(image: Array, peak: Peak, host: tuple[float, float]) -> bool:
     """Whether a peak's light falls off all round it, well short of a host at (x, y)."""
     reach = _ALONE_REACH * math.dist((peak.column, peak.row), host)
-    x, y = _plateau(image, peak, reach + 1)
-    return bool(np.hypot(x - peak.column, y - peak.row).max() < reach)
+    return _plateau(image, peak, reach + 1).farthest < reach
 
 
 def stands_out(excess: float, level: float, departures: Array, levels: Array, noise: float) -> bool:
     """Whether an excess over a host's light is well above its departures where it is as bright."""
     alike = abs(departures[(levels > 0.5 * level) & (levels < 2 * level)])
-    scatter = 1.48 * float(np.median(alike)) if alike.size else noise
+    alike.sort()  # quicker than numpy's median
+    middle = alike.size // 2
+    scatter = 1.48 * (alike.item(middle) + alike.item(-1 - middle)) / 2 if alike.size else noise
     roughness = math.sqrt(max(scatter**2 - noise**2, 0.0))
     return excess > math.hypot(_PROMINENCE * noise, _CLUMP_HEIGHT * roughness)
 
@@ -158,13 +166,13 @@ def _is_part_of(image: Array, peak: Peak, host: Peak) -> bool:
 def _ring(image: Array, peak: Peak) -> tuple[float, float, float] | None:
     """The centre and radius of the ring that a peak crowns, if its plateau goes round a hollow."""
     for reach in _RING_REACHES:
-        x, y = _plateau(image, peak, reach)
-        if max(abs(x - peak.column).max(), abs(y - peak.row).max()) < reach:
+        if (plateau := _plateau(image, peak, reach)).along_axes < reach:
             break
+    if plateau.hollow < 1.5:
+        return None
+    x, y = plateau.offsets[0] + peak.column, plateau.offsets[1] + peak.row
     x_0, y_0 = float(x.mean()), float(y.mean())
     radii = np.hypot(x - x_0, y - y_0)
-    if radii.min() < 1.5:
-        return None
     octants = np.unique(np.floor(np.arctan2(y - y_0, x - x_0) * (4 / math.pi)) % 8)
     return (x_0, y_0, float(np.median(radii))) if octants.size == 8 else None
 
@@ -174,7 +182,7 @@ def is_real(peak: Peak, threshold: float) -> bool:
     return peak.height > threshold and peak.prominence > min(_PROMINENCE, threshold)
 
 
-def assign_peaks(image: Array, peaks: list[Peak], threshold: float) -> Array:
+def assign_peaks(image: Array, peaks: list[Peak], threshold: float) -> list[int]:
     """For each peak, the peak of the source that it belongs to, or -1."""
     real = np.flatnonzero([is_real(peak, threshold) for peak in peaks])
     x, y, prominence = np.reshape(
@@ -187,13 +195,14 @@ def assign_peaks(image: Array, peaks: list[Peak], threshold: float) -> Array:
         if hosts[index] >= 0:
             continue
         hosts[index] = index
-        # Only a source that itself rises by more than the peak's whole height can own it.
-        larger = (hosts[real] == real) & (real < index) & (prominence >= peak.height)
-        if peak.base and larger.any():
-            pulls = prominence[larger] / ((x - peak.column) ** 2 + (y - peak.row) ** 2)[larger]
-            if _is_part_of(image, peak, peaks[host := real[larger][pulls.argmax()]]):
-                hosts[index] = host
-                continue
+        if peak.base:
+            # Only a source that itself rises by more than the peak's whole height can own it.
+            larger = (hosts[real] == real) & (real < index) & (prominence >= peak.height)
+            if larger.any():
+                pulls = prominence[larger] / ((x - peak.column) ** 2 + (y - peak.row) ** 2)[larger]
+                if _is_part_of(image, peak, peaks[host := real[larger][pulls.argmax()]]):
+                    hosts[index] = host
+                    continue
         if peak.base < _ALONE_LEVEL * peak.height and (ring := _ring(image, peak)):
             distances = np.hypot(x - ring[0], y - ring[1]) / ring[2]
             nucleus = real[distances.argmin()] if distances.min() < _RING_MIDDLE else index
@@ -203,10 +212,12 @@ def assign_peaks(image: Array, peaks: list[Peak], threshold: float) -> Array:
             ):
                 continue
             hosts[members] = hosts[nucleus] if hosts[nucleus] >= 0 else nucleus
+    owners = hosts.tolist()
     for index, peak in enumerate(peaks):  # a lesser bump goes with what lies across its pass
-        chain = [index]
-        while hosts[chain[-1]] < 0 <= peak.parent:
-            chain.append(peak.parent)
-            peak = peaks[peak.parent]
-        hosts[chain] = hosts[chain[-1]]
-    return hosts
+        if owners[index] < 0 <= peak.parent:
+            chain = [index, peak.parent]
+            while owners[chain[-1]] < 0 <= (parent := peaks[chain[-1]].parent):
+                chain.append(parent)
+            for each in chain:
+                owners[each] = owners[chain[-1]]
+    return owners

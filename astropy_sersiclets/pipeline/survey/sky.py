@@ -3,17 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._lazy import compiled
 from ..._types import Array, Box
 from ...data.background import pixel_scatter, sky_level
 from ...imaging.noise_estimates import measure_correlation
 from ...scene.exposure import PhotonNoise
 from .boxes import around, even_edges, overlap, shape_of, whole, within
 from .mesh import Mesh, smoothed_cells
+
+kernels = compiled("pipeline.survey.map_kernels")
 
 BROAD = 3.0  # how much wider the smoothing for diffuse light is than that for sharp sources
 # Sigma above which smoothed light is a source's, for the sharp and the broad smoothing.
@@ -57,15 +61,19 @@ class Background:
         return replace(self, level=level, level_error=error, scatter=scatter)
 
 
+@lru_cache(maxsize=16)
+def _taps(width: float) -> Array:
+    steps = np.arange(-math.ceil(2.8 * width), math.ceil(2.8 * width) + 1)
+    taps = np.exp(-0.5 * (steps / width) ** 2)
+    return taps / np.linalg.norm(taps)
+
+
 def smoothed(normalized: Array, width: float) -> Array:
     """An image in units of its error, smoothed, in units of what that leaves of white noise."""
-    from scipy.ndimage import correlate1d
-
-    steps = np.arange(-math.ceil(2.8 * width), math.ceil(2.8 * width) + 1)
-    kernel = np.exp(-0.5 * (steps / width) ** 2)
-    kernel /= np.linalg.norm(kernel)
-    image = correlate1d(normalized, kernel, 0, np.float32, mode="constant")
-    return correlate1d(image, kernel, 1, mode="constant")
+    taps, image, nx = _taps(width), np.empty(normalized.shape, np.float32), normalized.shape[1]
+    pixels = np.asarray(normalized, float).ravel()
+    kernels.smooth(pixels, taps, np.zeros(nx), np.zeros(nx + taps.size), image)
+    return image
 
 
 def binned(image: Array) -> Array:
@@ -73,7 +81,9 @@ def binned(image: Array) -> Array:
     if image.shape[0] % 2 or image.shape[1] % 2:
         image = np.pad(image, [(0, size % 2) for size in image.shape])
     rows = image[::2] + image[1::2]
-    return (rows[:, ::2] + rows[:, 1::2]) / 2
+    sums = rows[:, ::2] + rows[:, 1::2]
+    sums /= 2
+    return sums
 
 
 def _noise_factor(values: Array) -> float:
@@ -95,23 +105,34 @@ def _tail_factors(skewness: float, width: float) -> tuple[float, float]:
     return sharp, broad
 
 
+def _widened(mask: Array, reach: int) -> Array:
+    """The pixels within reach of a mask along both axes; far quicker than a maximum filter."""
+    done = 0
+    while step := min(done + 1, reach - done):
+        tall = mask.copy()
+        tall[step:] |= mask[:-step]
+        tall[:-step] |= mask[step:]
+        mask, done = tall.copy(), done + step
+        mask[:, step:] |= tall[:, :-step]
+        mask[:, :-step] |= tall[:, step:]
+    return mask
+
+
 def _lit_pixels(
     normalized: Array, good: Array, width: float, skewness: float
 ) -> tuple[Array, float]:
     """Where sources and their halos lie; and the noise factor of the broadly smoothed image."""
-    from scipy.ndimage import maximum_filter, minimum_filter
-
-    small, usable = binned(normalized), good[::2, ::2]
+    small, usable = binned(normalized), good[::2, ::2].copy()
     images = smoothed(small, width / 2), smoothed(small, BROAD * width / 2)
     factors = [_noise_factor(image[usable][::3]) for image in images]
     levels = np.prod([_LIT, factors, _tail_factors(skewness, width)], axis=0)
     sharp, broad = (image > level for image, level in zip(images, levels, strict=True))
     sources = lit = sharp | broad
     for side, reach in _HALOS:
-        cores = minimum_filter(sources, side // 2) if side > 2 else sources
+        cores = ~_widened(~sources, side // 4)
         if not cores.any():
             break
-        wider = lit | maximum_filter(cores, side // 2 + 2 * (reach // 2))
+        wider = lit | _widened(cores, side // 4 + reach // 2)
         if np.count_nonzero(usable & ~wider) < _LEAST_SKY * np.count_nonzero(usable):
             break
         lit = wider
@@ -142,13 +163,14 @@ def _rough_sky(data: Array, good: Array, side: int) -> tuple[Mesh, Mesh] | None:
     return Mesh.on_cells(level, edges, True), Mesh.on_cells(values[..., 1], edges)
 
 
-def _cell_moments(values: Array, used: Array, starts: list[Array]) -> Array:
-    """The count, mean and variance of the used pixels in the cells that start at these pixels."""
-    kept = np.where(used, values, 0.0)
-    count, total, squares = (
-        np.add.reduceat(np.add.reduceat(image, starts[1], 1, float), starts[0], 0)
-        for image in (used, kept, kept * kept)
-    )
+def _cell_moments(values: Array, used: Array, edges: list[Array]) -> Array:
+    """The count, mean and variance of the used pixels in the cells that have these edges."""
+    (rows, columns), sums = edges, []
+    for top, bottom in pairwise(rows.tolist()):  # a row of cells at a time stays in the cache
+        band = slice(top, bottom), slice(columns[0], columns[-1])
+        kept = np.where(used[band], values[band], 0.0)
+        sums.append([used[band].sum(0), kept.sum(0), np.einsum("yx,yx->x", kept, kept)])
+    count, total, squares = np.add.reduceat(sums, columns[:-1] - columns[0], 2).swapaxes(0, 1)
     mean = total / np.maximum(count, 1)
     return np.array([count, mean, (squares - total * mean) / np.maximum(count - 1, 1)])
 
@@ -179,12 +201,16 @@ def measure_tile(
         sigma = photons.error(rough[0].values)
         skewness = float(np.median((sigma**2 - photons.base_variance) / (photons.gain * sigma**3)))
         rough = rough[0], replace(rough[1], values=sigma)
-    light, scatter = data - rough[0][whole(data.shape)], rough[1][whole(data.shape)]
-    normalized = np.where(good, light / np.maximum(scatter, noise_floor(span)), 0.0)
+    # In place, since fresh memory of this size costs more than the arithmetic.
+    light, normalized = (mesh[whole(data.shape)] for mesh in rough)
+    np.subtract(data, light, out=light)
+    np.divide(light, np.maximum(normalized, noise_floor(span), out=normalized), out=normalized)
+    normalized[~good] = 0.0
     lit, broad_noise = _lit_pixels(normalized, good, width, skewness)
-    blank = good & ~lit & (abs(normalized) < _long_tail(_CLIP, skewness))
+    clip = _long_tail(_CLIP, skewness)
+    blank = good & ~lit & (normalized < clip) & (normalized > -clip)
     # About the rough sky, so that a gradient across a cell does not pass for noise.
-    cells = _cell_moments(light[tile], blank[tile], [each[:-1] - each[0] for each in edges])
+    cells = _cell_moments(light, blank, edges)
     centers = Mesh.on_cells(cells[0], edges).centers
     rough_cells = np.array([mesh.at(*centers) for mesh in rough])
     cells[1] += rough_cells[0]

@@ -32,6 +32,7 @@ def pulls(table, galaxies):
 @given(st.integers(0, 1000))
 def test_a_peaks_base_is_where_it_joins_a_higher_one(seed):
     image = gaussian_filter(np.random.default_rng(seed).normal(size=(24, 30)), 1.5) + 0.1
+    image = image.astype(np.float32)
     basins, peaks = watershed(image, 0.0)
     assert np.array_equal(basins >= 0, image > 0)
     for index, peak in enumerate(peaks):
@@ -42,7 +43,8 @@ def test_a_peaks_base_is_where_it_joins_a_higher_one(seed):
             return image[patches == patches[peak.row, peak.column]].max()
 
         assert highest_above(peak.base) == peak.height
-        assert not peak.base or highest_above(peak.base - 1e-12) > peak.height
+        just_under = np.nextafter(np.float32(peak.base), np.float32(0))
+        assert not peak.base or highest_above(just_under) > peak.height
 
 
 def polar(side):
