@@ -194,7 +194,7 @@ class Crowd:
         """What is held of a source that has a fit: of a partner, only what one profile lacks."""
         light = np.zeros(shape_of(box))
         if held := self._held(other, is_partner, patch, box):
-            kernels.add_image(light, *held, 1.0, light)
+            kernels.add_image(light, *held, 1.0, light, -1.0)
         return light
 
     def _all_held(
@@ -208,11 +208,11 @@ class Crowd:
         for other in fitted:
             if not (held := self._held(other, is_partner := other in partners, patch, box)):
                 continue
-            sigmas = math.sqrt(kernels.add_image(light, *held, 1.0, noise))
             share = math.hypot(_HELD_ERROR, _WING_ERROR / max(other.signal, _FAINTEST))
-            if not is_partner and share * sigmas > _NEGLIGIBLE:
+            matters = kernels.add_image(light, *held, 1.0, noise, (_NEGLIGIBLE / share) ** 2)
+            if matters and not is_partner:
                 errors.append(np.zeros(light.shape))
-                kernels.add_image(errors[-1], *held, share, noise)
+                kernels.add_image(errors[-1], *held, share, noise, -1.0)
         return light, errors
 
     def _mask(self, unfitted: Sequence[Source], fitted: Sequence[Source], box: Box) -> Array:

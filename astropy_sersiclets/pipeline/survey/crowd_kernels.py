@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ..._jit import kernel
 from ..._types import Array
 
@@ -11,9 +13,9 @@ def meeting(ends: Array, top: int, bottom: int, left: int, right: int, found: Ar
     """List in ``found`` the boxes, as rows of ends, that meet one; and return their number."""
     count = 0
     for k in range(len(ends)):
-        if ends[k, 0] < bottom and ends[k, 1] > top and ends[k, 2] < right and ends[k, 3] > left:
-            found[count] = k
-            count += 1
+        found[count] = k
+        in_rows = (ends[k, 0] < bottom) & (ends[k, 1] > top)
+        count += in_rows & (ends[k, 2] < right) & (ends[k, 3] > left)
     return count
 
 
@@ -31,20 +33,24 @@ def paint(mask: Array, pixels: Array, top: int, left: int, margin: float, value:
                     dy = y - top - row
                     half = int(math.sqrt(margin * margin - dy * dy))
                     for x in range(max(left + start - half, 0), min(left + stop + half, nx)):
-                        mask[y, x] = value
+                        mask[np.uint64(y), np.uint64(x)] = value
             start = stop + 1
 
 
 @kernel
 def add_image(
-    stamp: Array, image: Array, top: int, left: int, factor: float, noise: Array
-) -> float:
-    """Add a multiple of an image to a stamp, and return the chi-square of what is added."""
-    chi2 = 0.0
+    stamp: Array, image: Array, top: int, left: int, factor: float, noise: Array, limit: float
+) -> bool:
+    """Add a multiple of an image to a stamp, and say whether its chi-square exceeds a limit.
+
+    With a limit under 0 the noise is not read.
+    """
+    chi2, start, stop = 0.0, max(left, 0), min(left + image.shape[1], stamp.shape[1])
     for y in range(max(top, 0), min(top + image.shape[0], stamp.shape[0])):
-        for x in range(max(left, 0), min(left + image.shape[1], stamp.shape[1])):
-            value = factor * image[y - top, x - left]
-            stamp[y, x] += value
-            sigmas = value / noise[y, x]
-            chi2 += sigmas * sigmas
-    return chi2
+        for x in range(start, stop):  # with unsigned indices, so that it is vectorised
+            stamp[y, np.uint64(x)] += factor * image[y - top, np.uint64(x - left)]
+        if chi2 <= limit:
+            for x in range(start, stop):
+                sigmas = factor * image[y - top, np.uint64(x - left)] / noise[y, np.uint64(x)]
+                chi2 += sigmas * sigmas
+    return chi2 > limit

@@ -126,9 +126,9 @@ class Detector:
     def detect(self, light: Array) -> list[Source]:
         """The sources of the whole window."""
         image = self.significance(light, self.box)
-        basins, peaks = watershed(image, ISOPHOTE * self.threshold)
-        hosts = assign_peaks(image, peaks, self.threshold)
-        labels, bases = np.array([*hosts, -1], np.int32).take(basins), {}
+        labels, peaks = watershed(image, ISOPHOTE * self.threshold)
+        hosts, is_lit, bases = assign_peaks(image, peaks, self.threshold), labels >= 0, {}
+        labels[is_lit] = np.array(hosts, np.int32).take(labels[is_lit])
         # Faintest first, so that what one gives up can be handed on.
         for index, box in reversed(label_boxes(labels, len(peaks)).items()):
             peak = peaks[index]

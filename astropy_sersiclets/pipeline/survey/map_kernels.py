@@ -1,36 +1,28 @@
-"""Loops over all the pixels of a window: smoothing, and the maps of its sky."""
+"""Loops over all the pixels of a window. Unsigned indices let them be vectorised."""
 
 import numpy as np
 
-from ..._jit import kernel, subroutine
+from ..._jit import kernel
 from ..._types import Array
 
 
-@subroutine
-def _add_scaled(total: Array, values: Array, start: int, weight: float) -> None:
-    for i in range(total.size):
-        total[i] += weight * values[np.uint64(start + i)]  # unsigned, so that it is vectorised
-
-
 @kernel
-def smooth(pixels: Array, taps: Array, total: Array, line: Array, out: Array) -> None:
-    """Correlate a flattened image with ``taps`` along both axes, with zeros beyond its edges.
+def correlate(values: Array, taps: Array, step: int, total: Array) -> None:
+    """Replace each value by the sum of ``taps`` times it and those that follow it, a step apart.
 
-    ``total`` is zeros for one row, and ``line`` for a row and the taps' reach at either end.
+    Those that too few follow are left. ``total`` is zeros, of a size that stays in the cache.
     """
-    (ny, nx), reach = out.shape, taps.size // 2
-    for row in range(ny):
+    left, start = values.size - (taps.size - 1) * step, 0
+    while left > 0:
+        size = total.size if total.size < left else left
         for k in range(taps.size):
-            if 0 <= row + k - reach < ny:
-                _add_scaled(total, pixels, (row + k - reach) * nx, taps[k])
-        for i in range(nx):
-            line[np.uint64(reach + i)] = np.float32(total[i])
-            total[i] = 0.0
-        for k in range(taps.size):
-            _add_scaled(total, line, k, taps[k])
-        for i in range(nx):
-            out[row, i] = total[i]
-            total[i] = 0.0
+            first, tap = start + k * step, taps[k]
+            for i in range(size):
+                total[i] += tap * values[np.uint64(first + i)]
+        for i in range(size):
+            values[np.uint64(start + i)] = total[i]
+            total[i] = 0
+        left, start = left - size, start + size
 
 
 @kernel

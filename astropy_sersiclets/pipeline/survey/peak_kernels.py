@@ -27,7 +27,7 @@ def flood(lit: Array, width: int, ranks: Array, basins: Array, joined: Array, pe
     as their number and ``basins`` as -1. Each column of ``peaks`` gets the place of a peak; and if
     it joins a higher one, the place of the pass, the basin across it, and the highest peak there.
     """
-    count = np.int64(0)
+    count = 0
     for rank in range(lit.size):
         place, highest = lit[rank], rank
         for step in range(9):
@@ -124,3 +124,30 @@ def moments(light: Array, footprint: Array, pixels: Array) -> tuple[float, ...]:
         pixels[0, k], pixels[1, k], pixels[2, k] = dx, dy, weight
         xx, xy, yy = xx + weight * dx * dx, xy + weight * dx * dy, yy + weight * dy * dy
     return highest, power, x_0, y_0, xx, xy, yy
+
+
+@kernel
+def half_light_square(pixels: Array, matrix: Array) -> float:
+    """The squared radius, after a matrix, that holds half of the `moments`' pixels' light.
+
+    It overwrites them.
+    """
+    count, needed, total = pixels.shape[1], 0.5, 0.0
+    for k in range(count):
+        u = matrix[0, 0] * pixels[0, k] + matrix[0, 1] * pixels[1, k]
+        v = matrix[1, 0] * pixels[0, k] + matrix[1, 1] * pixels[1, k]
+        pixels[0, k] = u * u + v * v
+        total += pixels[0, k]
+    while True:  # split the pixels at their mean, and keep the side on which the answer lies
+        mean, inside = total / count, 0.0
+        for k in range(count):
+            inside += pixels[2, k] * (pixels[0, k] <= mean)
+        is_inside, kept, total = inside >= needed, 0, 0.0
+        for k in range(count):
+            square = pixels[0, k]
+            if (square <= mean) == is_inside:
+                pixels[0, kept], pixels[2, kept] = square, pixels[2, k]
+                kept, total = kept + 1, total + square
+        if not 0 < kept < count:
+            return pixels[0, 0]
+        count, needed = kept, needed if is_inside else needed - inside

@@ -30,6 +30,7 @@ _CLIP, _CLIPPED_VARIANCE = 4.0, 0.99893  # sigma; and what that leaves of a Gaus
 # Correlated noise smooths less than white; but beyond this factor it is light, not noise.
 _MOST_CORRELATED = 2.5
 _SAMPLE = 256  # the side of the patch on which the noise's correlation is measured
+_BLOCK = 1024  # pixels that are smoothed at a time
 
 
 class TileSky(NamedTuple):
@@ -65,15 +66,19 @@ class Background:
 def _taps(width: float) -> Array:
     steps = np.arange(-math.ceil(2.8 * width), math.ceil(2.8 * width) + 1)
     taps = np.exp(-0.5 * (steps / width) ** 2)
-    return taps / np.linalg.norm(taps)
+    return (taps / np.linalg.norm(taps)).astype(np.float32)
 
 
 def smoothed(normalized: Array, width: float) -> Array:
     """An image in units of its error, smoothed, in units of what that leaves of white noise."""
-    taps, image, nx = _taps(width), np.empty(normalized.shape, np.float32), normalized.shape[1]
-    pixels = np.asarray(normalized, float).ravel()
-    kernels.smooth(pixels, taps, np.zeros(nx), np.zeros(nx + taps.size), image)
-    return image
+    taps, (ny, nx) = _taps(width), normalized.shape
+    reach = taps.size // 2
+    padded = np.zeros((ny + 2 * reach, nx + 2 * reach), np.float32)
+    padded[reach:-reach, reach:-reach] = normalized
+    total = np.zeros(_BLOCK, np.float32)
+    kernels.correlate(padded.ravel(), taps, nx + 2 * reach, total)
+    kernels.correlate(padded[:ny].ravel(), taps, 1, total)
+    return padded[:ny, :nx].copy()
 
 
 def binned(image: Array) -> Array:

@@ -138,9 +138,7 @@ def first_guess(
     narrowest = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)
     removed = min(blur, 0.5 * narrowest) - 0.1
     e1, e2 = ellipticity_from_moments(xx - removed, xy, yy - removed)
-    offsets = np.square(round_frame_matrix(e1, e2).dot(pixels[:2]))
-    order = (squares := offsets[0] + offsets[1]).argsort()
-    square = squares.item(order[pixels[2].take(order).cumsum().searchsorted(0.5)])
+    square = peak_kernels.half_light_square(pixels, round_frame_matrix(e1, e2))
     # A Gaussian's half-light radius is the root of 1.39 times its variance.
     radius = math.sqrt(max(square - 1.39 * blur, 0.3 * square, 0.25))
     return SersicProfile(box[1].start + x, box[0].start + y, radius, 1.5, e1, e2), highest, power

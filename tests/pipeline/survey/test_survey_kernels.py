@@ -24,7 +24,7 @@ def placed(image, top, left, shape, pad=0):
     return canvas[60 - pad : 60 + shape[0] + pad, 60 - pad : 60 + shape[1] + pad]
 
 
-@given(RNGS, SHAPES, st.floats(0.6, 5))
+@given(RNGS, SHAPES | st.just((60, 70)), st.floats(0.6, 5))
 def test_smoothing_is_a_gaussian_filter_that_keeps_white_noise(rng, shape, width):
     image, reach = rng.normal(size=shape), int(np.ceil(2.8 * width))
     point = np.pad([[1.0]], reach)
@@ -112,6 +112,15 @@ def test_the_moments_of_a_footprint(rng, level):
     np.testing.assert_allclose(pixels, [*offsets, shares], atol=1e-12)
 
 
+@given(RNGS, st.integers(1, 200))
+def test_half_of_the_light_lies_within_the_half_light_radius(rng, count):
+    offsets, matrix = rng.integers(-6, 7, (2, count)), rng.normal(size=(2, 2))
+    squares, shares = np.square(matrix @ offsets).sum(axis=0), rng.dirichlet(np.ones(count))
+    expected = np.quantile(squares, 0.5, weights=shares, method="inverted_cdf")
+    found = peak_kernels.half_light_square(np.vstack([offsets, shares]), matrix)
+    assert found == pytest.approx(expected)
+
+
 @given(RNGS)
 def test_boxes_meet_where_they_share_a_pixel(rng):
     starts, sides = rng.integers(0, 20, (30, 2)), rng.integers(1, 9, (30, 2))
@@ -130,11 +139,11 @@ def test_painting_reaches_as_far_as_the_margin(rng, shape, top, left, margin, va
     assert np.array_equal(mask, expected)
 
 
-@given(RNGS, SHAPES, OFFSETS, OFFSETS)
-def test_an_image_is_added_where_it_overlaps_a_stamp(rng, shape, top, left):
+@given(RNGS, SHAPES, OFFSETS, OFFSETS, st.sampled_from([0.1, 0.999, 1.001]))
+def test_an_image_is_added_where_it_overlaps_a_stamp(rng, shape, top, left, share):
     image, (stamp, noise) = rng.normal(size=(9, 11)), rng.uniform(1, 2, (2, *shape))
     added = 0.3 * placed(image, top, left, shape)
-    expected = stamp + added
-    chi2 = crowd_kernels.add_image(stamp, image, top, left, 0.3, noise)
+    expected, chi2 = stamp + added, np.square(added / noise).sum()
+    exceeds = crowd_kernels.add_image(stamp, image, top, left, 0.3, noise, share * chi2)
     np.testing.assert_allclose(stamp, expected)
-    assert chi2 == pytest.approx(np.square(added / noise).sum())
+    assert exceeds == (chi2 > share * chi2)
