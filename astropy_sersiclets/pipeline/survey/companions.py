@@ -117,8 +117,7 @@ class CompanionSearch:
             math.dist(place, other.shape[:2]) < NUCLEUS * other.fwhm
             # The wings of a masked source show round its mask.
             or (not other.model and holds(grown(other.mask_box, other.fwhm), *place))
-            for other in self.crowd.near(host.stamp)
-            if other is not but
+            for other in self.crowd.near(host.stamp, but)
         )
 
     def companions(self, host: Source, fit: ModelFit, stamps: Stamps) -> list[Source]:

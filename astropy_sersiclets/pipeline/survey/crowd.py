@@ -19,6 +19,7 @@ from ...basis.geometry import SersicProfile
 from ...scene.component import Component
 from ...scene.exposure import Exposure
 from ...scene.sky import SKY_NAMES
+from ...scene.terms import Range
 from .boxes import area, overlap, shape_of, union, within
 from .patch import Patch
 from .sources import Source, UnfittableError
@@ -73,9 +74,13 @@ def blurred_radius(shape: SersicProfile, other: SersicProfile, fwhm: float) -> f
     return math.hypot(radius * math.sqrt((1 - modulus) / stretch), fwhm / 2)
 
 
-def kept_on(component: Component, source: Source) -> Component:
-    """The component with limits, far wider than the priors, that keep it on a source."""
-    held, bounds, limits = dict(component.held), dict(component.bounds), dict(component.limits)
+def kept_on(component: Component, source: Source, **bounds: Range) -> Component:
+    """The component with limits, far wider than the priors, that keep it on a source; and these."""
+    held, bounds, limits = (
+        dict(component.held),
+        {**component.bounds, **bounds},
+        dict(component.limits),
+    )
     reach = max(_WANDER[0] * source.fwhm, _WANDER[1] * source.radius)
     for name, value in zip(("x_0", "y_0"), source.start[:2], strict=True):
         if component.is_free(name) and source.is_faint_listed:  # it would roam after noise
@@ -89,12 +94,14 @@ def kept_on(component: Component, source: Source) -> Component:
 
 def as_profile(source: Source, name: str) -> Component:
     """A source as one free profile or point, from where its last fit left it."""
-    component = Component.sersic(source.shape, name)
     if source.profile is not None and source.profile.is_point:
         component = Component.point(*source.profile.geometry[:2], name)
-    if not source.is_faint_listed:  # or one of a pair could cancel the other
-        component = component.with_range("c0_0", (0.0, math.inf))
-    return kept_on(component, source)
+    else:
+        component = Component.sersic(source.shape, name)
+    if source.is_faint_listed:
+        return kept_on(component, source)
+    # With a flux that may be negative, one of a pair could cancel the other.
+    return kept_on(component, source, c0_0=(0.0, math.inf))
 
 
 class Crowd:
@@ -104,7 +111,8 @@ class Crowd:
         self.patches, self.max_group = patches, max_group
         self.sources: list[Source] = []
         self._ranks: dict[Source, int] = {}
-        self._glows, self._found = np.zeros((0, 4), np.int64), np.zeros(0, np.int64)
+        self._glows = np.zeros((0, 4), np.int64)
+        self._found = np.zeros(0, np.int64)  # room for the ranks that `near` finds
         self._n_bands = 1 + max(patch.window.band for patch in patches)
 
     def add(self, sources: Sequence[Source]) -> None:
@@ -157,13 +165,13 @@ class Crowd:
 
     def partners(self, source: Source) -> list[Source]:
         """The neighbours to fit along with a source, the closest first."""
-        if self.max_group <= 1 or not (others := self.near(source.stamp, source)):
+        if self.max_group <= 1 or not (others := self.neighbors(source)):
             return []
         own, fwhm, signal, ranked = source.shape, source.fwhm, max(source.signal, _FAINTEST), []
         for other in others:
             theirs = other.shape
             distance = math.hypot(own.x - theirs.x, own.y - theirs.y) / _PARTNER_DISTANCE
-            if distance > source.longest + other.longest + fwhm:  # most are too far at any angle
+            if distance > source.semi_major + other.semi_major + fwhm:  # too far at any angle
                 continue
             sizes = blurred_radius(own, theirs, fwhm) + blurred_radius(theirs, own, fwhm)
             if (

@@ -223,7 +223,10 @@ class Patch:
         mask: Array,
         free_sky: tuple[str, ...] | None = None,
     ) -> Exposure:
-        """For the first of some sources, with the others' ``light`` held to within ``errors``."""
+        """For the first of some sources, with the others' ``light`` held to within ``errors``.
+
+        ``free_sky`` names the sky's parameters to fit, in place of the patch's own.
+        """
         source, part = members[0], within(box, self.box)
         # The brightest needs most of the PSF's wings.
         psf = self.psf(max(members, key=attrgetter("signal")) if len(members) > 1 else source)

@@ -33,7 +33,7 @@ def flood(lit: Array, width: int, ranks: Array, basins: Array, joined: Array, pe
         for step in range(9):
             beside = ranks[np.uint64(place + (step // 3 - 1) * width + step % 3 - 1)]
             highest = beside if beside < highest else highest
-        own = count if highest == rank else basins[lit[highest]]
+        own = np.int64(count if highest == rank else basins[lit[highest]])
         ranks[place], basins[place] = rank, own
         if own == count:
             joined[own], peaks[0, own], peaks[1, own], peaks[2, own] = own, place, place, -1

@@ -66,14 +66,14 @@ class Source:
 
     def _follow(self, shape: SersicProfile) -> None:
         """Size the stamp and the glow to the best guess so far."""
-        self.shape, fwhm, radius, (rows, columns) = shape, self.fwhm, self.radius, self.box
+        self.shape = shape
+        fwhm, radius, (rows, columns) = self.fwhm, self.radius, self.box
         row, column, e1, e2 = round(self.start.y), round(self.start.x), shape.e1, shape.e2
         # A profile that has run away must not take its stamp along.
         size = _PROFILE_REACH[0] * min(shape.radius, 1.5 * radius)
         root = math.sqrt(1 - e1 * e1 - e2 * e2)
-        # The half-light radius along the major axis.
-        self.longest, scale = shape.radius * (1 + math.hypot(e1, e2)) / root, size / root
-        blur, least = _PROFILE_REACH[1] * fwhm, _LEAST_REACH * fwhm
+        self.semi_major = shape.radius * (1 + math.hypot(e1, e2)) / root
+        scale, blur, least = size / root, _PROFILE_REACH[1] * fwhm, _LEAST_REACH * fwhm
         dx = math.ceil(max(scale * math.hypot(1 + e1, e2) + blur, least))
         dy = math.ceil(max(scale * math.hypot(1 - e1, e2) + blur, least))
         # The pixels that it is fitted on, if the image has them; and where its light can matter.
