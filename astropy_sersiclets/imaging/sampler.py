@@ -26,10 +26,10 @@ _PSF_REACH_STEP = 16
 
 def check_sampling(sampling: Sampling) -> int | None:
     """Samples per pixel along each axis, or None for ``"auto"``."""
+    if isinstance(sampling, str) and sampling in ("auto", "center"):
+        return None if sampling == "auto" else 1
     if isinstance(sampling, Integral) and not isinstance(sampling, bool) and int(sampling) >= 1:
         return int(sampling)
-    if sampling in ("auto", "center"):
-        return None if sampling == "auto" else 1
     raise ValueError(
         f'sampling must be "auto", "center" or a whole number of 1 or more, not {sampling!r}'
     )

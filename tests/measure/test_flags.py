@@ -79,5 +79,5 @@ def test_the_note_gives_the_size_of_a_tilt(x_slope, y_slope):
     tilt, mask = x_slope * X + y_slope * Y, (X > Y + 25) | (Y > X + 25)  # which ties the slopes
     result = sl.decompose(DATA + tilt, error=1.0, psf=PSF, n_max=0, mask=mask)
     size = float(re.search(r"tilted, by (\S+) sigma", " ".join(result.notes))[1])
-    outskirts = ~mask / (1 + (sersic() / 3) ** 2)
+    outskirts = ~mask / (1 + (sersic().image / 3) ** 2)
     assert size == pytest.approx(np.cov(tilt.ravel(), aweights=outskirts.ravel()) ** 0.5, rel=0.1)

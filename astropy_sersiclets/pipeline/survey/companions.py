@@ -47,7 +47,7 @@ class CompanionSearch:
         """A quick fit of one profile to a source, and one to each of these partners."""
         stamps = self.crowd.stamps(source, partners)
         components = [as_profile(each, str(rank)) for rank, each in enumerate([source, *partners])]
-        components[1:] = [replace(each, is_neighbor=True) for each in components[1:]]
+        components[1:] = [each.changed(is_neighbor=True) for each in components[1:]]
         exposures = _with_fixed_errors(stamps.exposures)
         return fit_model(exposures, components, Objective(weak_priors=True), self.solver), stamps
 

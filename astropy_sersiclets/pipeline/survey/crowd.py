@@ -89,7 +89,7 @@ def kept_on(component: Component, source: Source, **bounds: Range) -> Component:
             bounds[name] = value - reach, value + reach
     if not component.is_point and component.is_free("beta"):
         limits.setdefault("half_light_radius", (0.0, _LARGEST * max(shape_of(source.box))))
-    return replace(component, held=held, bounds=bounds, limits=limits)
+    return component.changed(held=held, bounds=bounds, limits=limits)
 
 
 def as_profile(source: Source, name: str) -> Component:

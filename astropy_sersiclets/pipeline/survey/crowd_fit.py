@@ -209,7 +209,7 @@ class CrowdFit:
             )
         self._keep_partners(source, measured.neighbors, stamps)
         response = measured.in_sigmas(abs(measured.images[0]) ** _RESPONSE_POWER, 0)
-        models = [other.model for other in self.crowd.near(stamps.box) if other is not source]
+        models = [other.model for other in self.crowd.near(stamps.box, source)]
         response /= np.linalg.norm(response)
         self._assumed[source] = _Assumed(stamps, models, response, measured.residual(0))
 
@@ -238,7 +238,7 @@ class CrowdFit:
                 self._keep_partners(source, fit.lowest.neighbors, stamps)
                 self._fitted_alone.add(source)
                 fit, stamps = self._lowest(source)
-            fit = self._with_modes(fit)
+            fit = fit if self.recipe.n_max == 0 else self._with_modes(fit)
             fitted = Fitted(fit, None, stamps)
             if len(fit.fit.exposures) < len(stamps.exposures):
                 fitted = Fitted(forced_source(fit, stamps.exposures), fit, stamps)
@@ -252,7 +252,7 @@ class CrowdFit:
         if (assumed := self._assumed.get(source)) is None:
             return False
         stamps, patch = assumed.stamps, self.crowd.patches[0]
-        others = [other for other in self.crowd.near(stamps.box) if other is not source]
+        others = self.crowd.near(stamps.box, source)
         if (models := [other.model for other in others]) == assumed.models:
             return False
         exposure, change = stamps.exposures[0], -stamps.neighbor_light
