@@ -18,6 +18,7 @@ from .estimate import Estimate, exactly
 from .light import Light, ProfileLight, Respond
 
 _N_RINGS = 24
+_ROUNDING = 1e-10
 _STANDARD = SersicFamily(smooth=True)
 
 
@@ -68,6 +69,7 @@ def asymmetry(light: Light) -> Estimate:
         return exactly(0.0, light.rows)
     values, areas, respond = _body(light)
     difference = values - np.roll(values, values.shape[1] // 2, axis=1)
+    difference[abs(difference) < _ROUNDING * abs(values)] = 0.0  # or its signs set the error
     total = areas @ abs(values).sum(axis=1) or math.nan
     value = areas @ abs(difference).sum(axis=1) / total
     functional = (2 * np.sign(difference) - value * np.sign(values)) * areas[:, None] / total

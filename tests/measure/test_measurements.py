@@ -109,6 +109,11 @@ def test_fourier_modes_and_asymmetry_of_a_known_pattern():
     assert fit.measurements["asymmetry"] == pytest.approx(4 * amplitude / np.pi, rel=0.03)
 
 
+def test_rounding_gives_a_symmetric_sum_no_asymmetry_and_no_error_of_it():
+    fit = decompose(noisy(composite()), error=1.0, psf=PSF, model="bulge+disc", n_max=0)
+    assert (fit.measurements["asymmetry"], fit.measurements["asymmetry_err"]) == (0, 0)
+
+
 def test_morphology_vector_ignores_flux_size_and_rotation():
     def vector(model, size):
         image = render_image(model, (size, size), psf=PSF)

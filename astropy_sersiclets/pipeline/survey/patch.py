@@ -31,8 +31,8 @@ from .sources import Source
 _LEAST_CORRELATION = 0.05
 # The share of the PSF that may be left out is this over the signal-to-noise ratio.
 _LOST_WINGS = 0.1
-# Below this signal-to-noise ratio, single precision moves no chi-square by as much as 0.01.
-_PRECISE = 3000.0
+# Below this signal-to-noise ratio, single precision moves no chi-square by as much as 0.1.
+_PRECISE = 10_000.0
 # A source's own photons count once they add this share to the variance of its brightest pixel.
 _OWN_VARIANCE = 0.2
 _USUAL_SIGNAL = 20.0  # of a source that the reference does not show
