@@ -1,7 +1,20 @@
-"""Modules of kernels, which are imported when one is first called, since numba is slow to load."""
+"""Slow imports. A module of kernels, and with it numba, is imported when one is first called."""
 
+import gc
 from importlib import import_module
+from types import ModuleType
 from typing import Any
+
+
+def import_quickly(name: str) -> ModuleType:
+    """Import a module while the collector rests, whose searches would take a tenth longer."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(name, __package__)
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Module:
@@ -11,7 +24,7 @@ class _Module:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # what inspects a module's globals must not set it off
             raise AttributeError(name)
-        setattr(self, name, found := getattr(import_module(self._name, __package__), name))
+        setattr(self, name, found := getattr(import_quickly(self._name), name))
         return found
 
 

@@ -27,7 +27,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def _spare_the_collector() -> None:
     """Searching the imported libraries for garbage takes a quarter of a short command's time."""
-    gc.set_threshold(*gc.get_threshold()[:2], 100)
+    gc.freeze()
+    gc.set_threshold(gc.get_threshold()[0], 300, 10)
     atexit.register(gc.freeze)
 
 
