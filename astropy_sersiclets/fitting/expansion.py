@@ -178,7 +178,11 @@ class Expander:
         fit = self._searched(min(order, _SEARCHED_ORDER))
         if stops_early and order > _SEARCHED_ORDER:
             order = min(order, useful_order(fit) + _SEARCHED_ORDER // 2)
-        return fit if order <= _SEARCHED_ORDER else self.refit(fit, fit.exposures, order, 0)
+        if order <= _SEARCHED_ORDER:
+            return fit
+        for earlier in filter(None, (self.lowest, self._outskirts)):  # memory is about to peak
+            earlier.release()
+        return self.refit(fit, fit.exposures, order, 0)
 
     def regularized_up_to(self, order: int, stops_early: bool = False) -> ModelFit:
         """The same, at the highest order that the profile's wings allow."""

@@ -341,6 +341,8 @@ class ModelFit:
         """Let go of the designs, which can be large."""
         self.kept.clear()
         self._axes.clear()
+        for name in ("_residuals", "_signals"):
+            vars(self).pop(name, None)
 
     def __getstate__(self) -> dict[str, object]:
         # A device's context cannot be pickled.

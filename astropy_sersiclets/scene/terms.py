@@ -107,6 +107,7 @@ class GalaxyPlacement(Placement):
         done = 0
         for modes in self.evaluation.mode_batches():
             self.plan.fill(modes, out[done : (done := done + len(modes))])
+            del modes  # so that the next batch can have its memory
 
     def image(self, amplitudes: Array, shape: tuple[int, int]) -> Array:
         out = np.empty((1, *shape))
