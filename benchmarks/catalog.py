@@ -1,6 +1,6 @@
 """The speed, memory and accuracy of catalogues.
 
-    python -m benchmarks.catalog                       # workers and memory: 4 minutes
+    python -m benchmarks.catalog                       # workers and memory: 7 minutes
     python -m benchmarks.catalog large --workers 2     # 100,000 sources: 20 minutes
     python -m benchmarks.catalog pairs colors
     python -m benchmarks.catalog ntt abell --data DIR  # real images
@@ -15,6 +15,8 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import galsim
@@ -44,27 +46,33 @@ sys.exit(status)
 """
 
 
+def timed(data, workers=1):
+    """The table, and the seconds and this process' CPU seconds that it takes after start-up."""
+    options = {"psf": psf_image(), "progress": False}
+    decompose_sources(data[:200, :200], **options)
+    start = time.perf_counter(), time.process_time()
+    table = decompose_sources(data, workers=workers, **options)
+    return table, time.perf_counter() - start[0], time.process_time() - start[1]
+
+
 def workers(args):
-    """The same field on one worker and on two."""
-    image, options = survey(round(50 * args.count**0.5), args.count), {"psf": psf_image()}
-    decompose_sources(survey(60, 2), progress=False, **options)  # so that imports are not timed
-
-    def timed(data, workers):
-        start = time.perf_counter(), time.process_time()
-        table = decompose_sources(data, workers=workers, progress=False, **options)
-        return table, time.perf_counter() - start[0], time.process_time() - start[1]
-
+    """The same field on one worker and on two; and in two separate runs at once."""
+    image = survey(round(50 * args.count**0.5), args.count)
     (one, one_wall, cpu), (two, two_wall, parent) = timed(image, 1), timed(image, 2)
     in_workers = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     is_same = all(np.array(one[n]).tobytes() == np.array(two[n]).tobytes() for n in one.colnames)
     start_up = timed(survey(60, 2), 2)[1]
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        side_by_side = np.mean([wall for _, wall, _ in pool.map(timed, [image] * 2)])
     print(
         f"{len(one)} sources take {1e3 * cpu / len(one):.1f} ms each on one core, so "
         f"{1e6 * cpu / len(one) / 3600:.1f} core-hours a million\n"
         f"Two workers are {one_wall / two_wall:.2f} times as fast as one, or "
         f"{one_wall / (two_wall - start_up):.2f} without their {start_up:.1f} s of start-up; the "
         f"tables are {'identical' if is_same else 'DIFFERENT'}\n"
-        f"Together they use {in_workers / cpu:.2f} times the CPU time of one process\n"
+        f"Two separate runs at once do {2 * one_wall / side_by_side:.2f} times the work of one, "
+        "which is all that this machine allows\n"
+        f"The workers use {in_workers / cpu:.2f} times the CPU time of one process\n"
         f"The calling process takes {1e3 * parent / len(two):.2f} ms of CPU time a source"
     )
 
@@ -97,7 +105,8 @@ def memory(_):
 def large(args):
     """One run over a mosaic of 104,000 galaxies, of which a few are too close to tell apart."""
     image, start = survey(16_000, 104_000), time.perf_counter()
-    table, peak, cpu = command(image, "--workers", str(args.workers), "--n-max", args.n_max)
+    order = ["--n-max", args.n_max] if args.n_max else []
+    table, peak, cpu = command(image, "--workers", str(args.workers), *order)
     size = sum(np.asarray(column).nbytes for column in table.itercols())
     print(
         f"{len(table)} sources, {np.count_nonzero(table['flags'] & Flags.FAILED)} failed, in "
@@ -212,10 +221,10 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--count", type=int, default=3000, help="galaxies, for workers")
+    parser.add_argument("--count", type=int, default=6000, help="galaxies, for workers")
     parser.add_argument("--data", type=Path, help="the folder with field_ntt and abell2744_hst")
     parser.add_argument("--workers", type=int, default=1, help="for ntt and large")
-    parser.add_argument("--n-max", default="0", help="the order, for large")
+    parser.add_argument("--n-max", help="the order, for large")
     parser.add_argument("--figure", help="a PNG for the overview of ntt")
     args = parser.parse_args()
     if unknown := set(args.parts) - parts.keys():

@@ -32,6 +32,8 @@ Result = TypeVar("Result")
 _DEATHS_TO_RUN_ALONE, _DEATHS_TO_GIVE_UP = 2, 4
 _SECONDS_BETWEEN_CHECKS = 3.0  # of a cluster that returns nothing
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+# Without these, glibc hands each stamp's memory back to the system, at 2% of a worker's time.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 _SCHEDULER_LOST = (
     "the Dask scheduler was lost, or cancelled the work; start it again, and with a checkpoint "
     "the same call resumes"
@@ -144,7 +146,8 @@ class _LocalPool(Pool):
             context=get_context("loky"),
             initializer=_start_worker,
             initargs=(os.getpid(),),
-            env=dict.fromkeys(_THREAD_VARIABLES, "1"),
+            env=dict.fromkeys(_THREAD_VARIABLES, "1")
+            | {name: os.environ.get(name, value) for name, value in _ALLOCATOR.items()},
         )
         return self._executor
 
