@@ -228,7 +228,7 @@ def forced_source(source: SourceFit, exposures: Sequence[Exposure]) -> SourceFit
         modes, images = fit.objective.modes, lowest.exposures
         if modes is not None:
             # The bands' ratios are those at order 0, and their scale is the fit's own.
-            scales, own = flux_scales(lowest), flux_scales(fit)
+            scales, own = flux_scales(lowest), modes.fluxes
             fluxes = {
                 name: tuple(np.multiply(each, own[name][0] / each[0]).tolist())
                 for name, each in scales.items()
