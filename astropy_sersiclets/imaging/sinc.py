@@ -24,7 +24,8 @@ def windowed_sinc(offset: Array) -> Array:
 def resample(image: Array, x: Array, y: Array) -> Array:
     """The image at columns ``x`` and rows ``y``, which may be fractional; zero lies outside."""
     rows = windowed_sinc(y[:, None] - np.arange(image.shape[0]))
-    columns = windowed_sinc(x[:, None] - np.arange(image.shape[1]))
+    is_alike = image.shape[0] == image.shape[1] and np.array_equal(x, y)
+    columns = rows if is_alike else windowed_sinc(x[:, None] - np.arange(image.shape[1]))
     return rows @ image @ columns.T
 
 
