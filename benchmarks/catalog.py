@@ -1,7 +1,7 @@
 """The speed, memory and accuracy of catalogues.
 
     python -m benchmarks.catalog                       # workers and memory: 7 minutes
-    python -m benchmarks.catalog large --workers 2     # 100,000 sources: 20 minutes
+    python -m benchmarks.catalog large --workers 2     # 100,000 sources: 25 minutes
     python -m benchmarks.catalog pairs colors
     python -m benchmarks.catalog ntt abell --data DIR  # real images
 
