@@ -276,7 +276,7 @@ def _small(fit: ModelFit) -> ModelFit:
 
 def with_held_skies(fit: ModelFit, sky_of: ModelFit) -> list[Exposure]:
     """A fit's exposures with their weights held, and another's skies, which modes would mimic."""
-    return [replace(each, photon_noise=None) for each in with_skies_of(sky_of, fit.exposures)]
+    return [each.with_fixed_errors() for each in with_skies_of(sky_of, fit.exposures)]
 
 
 def _free_sersic(source: SourceFit) -> ModelFit | None:

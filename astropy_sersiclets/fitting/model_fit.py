@@ -259,20 +259,15 @@ class ModelFit:
         _, problem, state = self.minimum()
         return Linearization(problem, state, frees_amplitudes=True)
 
+    @cached_property
     def linearized(self) -> Axes:
         """How the parameters follow the data, about the fitted values."""
-        if not self._axes:
-            self._axes.append(self._linearized())
-        return self._axes[0]
-
-    @cached_property
-    def _axes(self) -> list[Axes]:
-        return []
+        return self._linearized()
 
     @cached_property
     def responses(self) -> Array:
         """``[parameter, fluctuation]``: to the noise, priors, held light, PSFs and held skies."""
-        linear = self.linearized()
+        linear = self.linearized
 
         def to_light(index: int, images: Array) -> Array:
             changes = self.exposures[index].noise.whiten(-images.reshape(len(images), -1))
@@ -292,7 +287,7 @@ class ModelFit:
             if errors := exposure.sky.errors:
                 templates = sky_templates(exposure.shape, tuple(errors))
                 columns.append(to_light(index, templates) * list(errors.values()))
-        self._axes.clear()
+        vars(self).pop("linearized", None)  # it holds the designs
         if self.is_large:
             self.release()
         responses = np.concatenate(columns, axis=1)
@@ -340,13 +335,14 @@ class ModelFit:
     def release(self) -> None:
         """Let go of the designs, which can be large."""
         self.kept.clear()
-        self._axes.clear()
-        for name in ("_residuals", "_signals"):
+        for name in ("linearized", "_residuals", "_signals"):
             vars(self).pop(name, None)
 
     def __getstate__(self) -> dict[str, object]:
         # A device's context cannot be pickled.
         state = {
-            name: value for name, value in vars(self).items() if name not in ("layout", "_axes")
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("layout", "linearized")
         }
         return state | {"backend": CPU, "kept": []}

@@ -1,7 +1,6 @@
 """The source as a point, and the evidence that it is one."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +52,7 @@ def _laplacian(image: Array) -> Array:
 
 def broadening(point: ModelFit) -> tuple[float, float]:
     """How much the source's variance exceeds the first PSF's, as a share of that; and the error."""
-    linear, widths = point.linearized(), []
+    linear, widths = point.linearized, []
     square, along, shared = 0.0, 0.0, np.zeros(linear.n_linear)
     for index, (exposure, image) in enumerate(zip(point.exposures, point.images, strict=True)):
         assert exposure.psf is not None
@@ -97,9 +96,7 @@ def fit_point(sersic: ModelFit) -> PointFit | None:
     point = point.holding(name for name in center if not (is_compact and galaxy.is_free(name)))
     neighbors = [neighbor.with_geometry_held() for neighbor in sersic.neighbors]
     # With the galaxy's weights, so that the two chi-squares can be compared.
-    exposures = [
-        replace(each, photon_noise=None) if each.photon_noise else each for each in sersic.exposures
-    ]
+    exposures = [each.with_fixed_errors() for each in sersic.exposures]
     objective = Objective(modes=sersic.objective.modes)
     fit = fit_model(exposures, [point, *neighbors], objective, Solver(stopping=Stopping(0.01, 20)))
     return PointFit(fit, _evidence(fit, sersic, max(errors[0], _LEAST_PSF_ERROR)))

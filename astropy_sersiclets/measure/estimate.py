@@ -72,8 +72,8 @@ class EllipseEstimate:
 def with_errors(estimates: dict[str, Estimate]) -> dict[str, float]:
     """Plain numbers, each followed by its ``_err``."""
     numbers = {}
-    for name, (value, response) in estimates.items():
-        error = math.sqrt(response.dot(response))
-        is_capped = error > _RANDOM_ANGLE and name.endswith("angle")
-        numbers[name], numbers[name + "_err"] = float(value), _RANDOM_ANGLE if is_capped else error
+    for name, estimate in estimates.items():
+        numbers[name] = float(estimate.value)
+        ceiling = _RANDOM_ANGLE if name.endswith("angle") else math.inf
+        numbers[name + "_err"] = min(estimate.error, ceiling)
     return numbers

@@ -94,9 +94,9 @@ class Component:
     @property
     def profile(self) -> SersicProfile:
         """The Sérsic profile most like the lowest mode."""
-        (x, y, beta, e1, e2, shape), family = self.geometry, self.basis.family
-        radius = beta * family.flux_radius(shape, 0.5)
-        return SersicProfile(x, y, radius, family.sersic_index(shape), e1, e2)
+        x, y, e1, e2 = self.geometry.ellipse
+        n = self.basis.family.sersic_index(self.geometry.shape)
+        return SersicProfile(x, y, self.radius(), n, e1, e2)
 
     def radius(self, fraction: float = 0.5) -> float:
         """The circularised radius that holds a fraction of the lowest mode's light."""

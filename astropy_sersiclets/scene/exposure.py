@@ -99,5 +99,9 @@ class Exposure:
     def with_psf(self, psf: PSF | None) -> "Exposure":
         return replace(self, sampler=self.sampler.through(psf, self.sampler.sampling))
 
+    def with_fixed_errors(self) -> "Exposure":
+        """With errors that no longer follow the model; itself, and all it has cached, if so."""
+        return replace(self, photon_noise=None) if self.photon_noise else self
+
     def __getstate__(self) -> dict[str, object]:
         return {k: v for k, v in vars(self).items() if k not in ("noise", "reference_sampler")}

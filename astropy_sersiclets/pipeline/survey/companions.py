@@ -12,7 +12,6 @@ from ...fitting.minimize import Solver, fit_model
 from ...fitting.model_fit import ModelFit
 from ...fitting.objective import Objective
 from ...fitting.search import Stopping
-from ...scene.exposure import Exposure
 from .boxes import grown, holds, overlap
 from .crowd import Crowd, Stamps, as_profile, blurred_radius
 from .detection import NUCLEUS, Detector
@@ -31,11 +30,6 @@ _DISC, _GAIN_ON_DISC, _CORE, _ARM = 2.5, 4.0, 1.4, 0.1
 _MOST_LEFT, _CHANCE = (0.03, 0.3), 5.0
 
 
-def _with_fixed_errors(exposures: Sequence[Exposure]) -> list[Exposure]:
-    """Those that need no change are not copied, so that they keep what they have worked out."""
-    return [replace(each, photon_noise=None) if each.photon_noise else each for each in exposures]
-
-
 class CompanionSearch:
     """``listed`` holds the named places at which nothing has been found yet."""
 
@@ -48,7 +42,7 @@ class CompanionSearch:
         stamps = self.crowd.stamps(source, partners)
         components = [as_profile(each, str(rank)) for rank, each in enumerate([source, *partners])]
         components[1:] = [each.changed(is_neighbor=True) for each in components[1:]]
-        exposures = _with_fixed_errors(stamps.exposures)
+        exposures = [each.with_fixed_errors() for each in stamps.exposures]
         return fit_model(exposures, components, Objective(weak_priors=True), self.solver), stamps
 
     def _roughness(self, fit: ModelFit, host: SersicProfile, box: Box) -> float:
@@ -70,7 +64,7 @@ class CompanionSearch:
         is_listed, guest.is_faint_listed = guest.is_faint_listed, False
         components = [as_profile(guest, "guest"), as_profile(host, "host"), *fit.neighbors]
         guest.is_faint_listed = is_listed
-        exposures = _with_fixed_errors(fit.exposures)
+        exposures = [each.with_fixed_errors() for each in fit.exposures]
         both = fit_model(exposures, components, Objective(weak_priors=True), self.solver)
         own, theirs = (component.profile for component in both.components[:2])
         gain = (fit.chi2 - both.chi2) / (both.error_scale * self.detector.noise[0]) ** 2
@@ -128,8 +122,7 @@ class CompanionSearch:
         image = self.detector.significance(fit.residual(0), stamps.box)
         highest = image.item(image.argmax()) if self.detects else -math.inf
         if highest > self.detector.threshold:
-            model = fit.in_sigmas(fit.images[0], 0)
-            hidden = self.detector.hidden(image, model, stamps.box, host)
+            hidden = self.detector.hidden(image, fit.signal(0), stamps.box, host)
             if found := [source for source in hidden if self._is_free(source.start[:2], host)]:
                 self.crowd.add(found)
                 return found
